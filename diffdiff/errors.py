@@ -1,0 +1,59 @@
+"""Errors, warnings, and the notes that a fit keeps."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+class DataError(ValueError):
+    """The data cannot be used as they are. The message names the column and says what to do."""
+
+
+class ParameterError(ValueError, TypeError):
+    """An argument has a wrong value or type, or cannot apply to this call."""
+
+
+class DiDWarning(UserWarning):
+    """Something that may change how a result is read. Each is also in `results_.notes`."""
+
+
+@dataclass
+class Notes:
+    """Everything that one fit drops, recodes or assumes. `fit` issues the warnings when it ends."""
+
+    texts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, text: str) -> None:
+        self.texts.append(text)
+
+    def warn(self, text: str) -> None:
+        self.texts.append(text)
+        self.warnings.append(text)
+
+
+def count(n: int, noun: str) -> str:
+    """Write "1 row" or "1,200 rows"."""
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def listing(texts: Iterable[str], limit: int = 5) -> str:
+    """Join the first few texts, and count the rest."""
+    texts = list(texts)
+    more = f" and {len(texts) - limit:,} more" if len(texts) > limit else ""
+    return ", ".join(texts[:limit]) + more
+
+
+def examples(values: Iterable[object], limit: int = 5) -> str:
+    """Show a few of the user's values, with text in quotes."""
+    return listing((repr(str(v)) if isinstance(v, str) else label_text(v) for v in values), limit)
+
+
+def label_text(label: object) -> str:
+    """Write a label as a person would: 2004 for 2004.0, and a date without its midnight."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(label_text, label))})"
+    if isinstance(label, float | np.floating):
+        return f"{label:.12g}"
+    return str(label).removesuffix(" 00:00:00")

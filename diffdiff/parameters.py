@@ -1,0 +1,77 @@
+"""Allowed values of parameters, declared as a table and checked by one routine."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffdiff.errors import ParameterError
+
+
+class Rule(NamedTuple):
+    """What a parameter must be: in words, and as a test."""
+
+    description: str
+    allows: Callable[[Any], bool]
+
+
+def check(values: Mapping[str, object], rules: Mapping[str, Rule]) -> None:
+    """Raise for the first value that breaks its rule."""
+    for name, value in values.items():
+        if not rules[name].allows(value):
+            shown = repr(value) if len(repr(value)) <= 60 else f"a {type(value).__name__}"
+            raise ParameterError(f"`{name}` must be {rules[name].description}; got {shown}.")
+
+
+def one_of(*choices: str) -> Rule:
+    return Rule(f"one of {', '.join(map(repr, choices))}", lambda v: isinstance(v, str) and v in choices)
+
+
+def optional(rule: Rule) -> Rule:
+    return Rule(f"{rule.description}, or None", lambda v: v is None or rule.allows(v))
+
+
+def whole_number(least: int) -> Rule:
+    return Rule(f"a whole number of at least {least}", lambda v: _is(v, Integral) and v >= least)
+
+
+def _is(value: object, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _is_name(value: object) -> bool:
+    return isinstance(value, str) or _is(value, Integral)
+
+
+def _is_names(value: object) -> bool:
+    return isinstance(value, list | tuple) and all(map(_is_name, value))
+
+
+COLUMN = Rule("a column name", _is_name)
+COLUMNS = Rule("a column name or a list of them", lambda v: _is_name(v) or _is_names(v))
+COVARIATES = Rule("a list of column names or a formula", lambda v: isinstance(v, str) or _is_names(v))
+FLAG = Rule("True or False", lambda v: isinstance(v, bool | np.bool_))
+NUMBER = Rule("a number", lambda v: _is(v, Real) and not math.isnan(v))
+FINITE = Rule("a finite number", lambda v: _is(v, Real) and math.isfinite(v))
+POSITIVE = Rule("a number above 0", lambda v: _is(v, Real) and v > 0)
+NOT_NEGATIVE = Rule("a finite number of at least 0", lambda v: _is(v, Real) and 0 <= v < math.inf)
+PROBABILITY = Rule("a number strictly between 0 and 1", lambda v: _is(v, Real) and 0 < v < 1)
+DRAWS = Rule("0, or a whole number of at least 2", lambda v: whole_number(0).allows(v) and v != 1)
+JOBS = Rule("a whole number other than 0, or None", lambda v: v is None or (_is(v, Integral) and v != 0))
+SEED = Rule(
+    "a whole number of at least 0, a numpy random generator, or None",
+    lambda v: (
+        v is None or isinstance(v, np.random.Generator | np.random.RandomState) or whole_number(0).allows(v)
+    ),
+)
+
+RandomState = int | np.random.Generator | np.random.RandomState | None
+
+
+def generator(random_state: RandomState) -> np.random.Generator:
+    """Turn any allowed `random_state` into a generator."""
+    if isinstance(random_state, np.random.RandomState):
+        random_state = int(random_state.randint(2**31 - 1))
+    return np.random.default_rng(random_state)
