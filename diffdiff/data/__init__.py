@@ -1,0 +1,1 @@
+"""The one door for data: the only code that sees the user's dtypes and labels."""

@@ -1,0 +1,128 @@
+"""When each unit adopts the treatment, from `first_treat` or from `treatment`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Floats, Ints
+from diffdiff.data.columns import Column, encode, read_number
+from diffdiff.data.periods import Timeline
+from diffdiff.data.units import Units
+from diffdiff.errors import Notes, examples, label_text
+
+
+@dataclass(frozen=True)
+class Cohorts:
+    """The distinct first treated periods, in order. The last is always "never", at infinity."""
+
+    starts: Floats  # on the scale of Timeline.values
+    labels: tuple[Any, ...]  # the user's own
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+
+def from_first_treat(column: Column, units: Units, timeline: Timeline, notes: Notes) -> tuple[Ints, Cohorts]:
+    """Each unit's cohort, from a column that holds its first treated period."""
+    codes, index = encode(column.values)
+    labels = list(index)
+    _check_zero(labels, column, timeline)
+    adopts = np.array([not _means_never(label) for label in labels])
+    given = [label for label, keep in zip(labels, adopts, strict=True) if keep]
+    is_flag = all(read_number(label) == 1 for label in given)
+    starts = np.full(len(labels), np.inf)
+    if given and not (is_flag and (timeline.dates is not None or timeline.categories is not None)):
+        starts[adopts] = timeline.locate(given, column)
+    inside = (starts > timeline.values[0]) & (starts <= timeline.values[-1])
+    if not inside.any() or any(isinstance(label, bool | np.bool_) and label for label in given):
+        raise column.error(
+            f"{_describe_range(labels, starts)}, while the {timeline.column} runs from {timeline.span()}: "
+            "no unit adopts inside the sample. It must hold each unit's first treated period. "
+            "Pass a 0/1 column that switches on at adoption as `treatment` instead."
+        )
+    if is_flag and len(timeline.values) > 2:
+        notes.warn(
+            f"The {column} holds only 1 and never, which was read as adoption in period 1. "
+            "If it marks the treated group, give the period of adoption instead."
+        )
+    cohort_of_label, cohorts = _number_cohorts(starts, labels, timeline)
+    return units.constant(cohort_of_label[codes], column, _repair(column, units)), cohorts
+
+
+def from_treatment(
+    column: Column, units: Units, period: Ints, timeline: Timeline, notes: Notes
+) -> tuple[Ints, Cohorts]:
+    """Each unit's cohort, from a 0/1 column: the first period in which it is seen treated."""
+    n_periods = len(timeline.values)
+    on = column.values.to_numpy() == 1
+    first_on, last_off = np.full(len(units), n_periods), np.full(len(units), -1)
+    np.minimum.at(first_on, units.codes[on], period[on])
+    np.maximum.at(last_off, units.codes[~on], period[~on])
+    if (switches := last_off >= first_on).any():
+        raise column.error(
+            f"is 0 in or after the first treated period of {units.describe(np.flatnonzero(switches))}, but "
+            "this estimator needs a treatment that stays on. Use `first_treat` for the effect of ever having "
+            "been treated. A treatment that switches off calls for the ChaisemartinDHaultfoeuille estimator."
+        )
+    adopts = first_on < n_periods
+    if not (adopts & (first_on > 0)).any():
+        raise column.error(
+            f"never goes from 0 to 1 in the periods {timeline.span()}: no unit adopts inside "
+            "the sample. It must be 1 from a unit's adoption on, not in every row of the treated group."
+        )
+    if (unseen := adopts & (last_off < first_on - 1)).any():
+        notes.warn(
+            f"The {column} does not show when {units.describe(np.flatnonzero(unseen))} adopted, as there "
+            "is no usable row just before the first treated one. That row was taken as the adoption; "
+            "pass `first_treat` if you know better."
+        )
+    occurring, code = np.unique(first_on, return_inverse=True)
+    cohort, cohorts = _number_cohorts(
+        np.append(timeline.values, np.inf)[occurring], list(occurring), timeline
+    )
+    return cohort[code], cohorts
+
+
+def _means_never(label: Any) -> bool:
+    if isinstance(label, str) and label.strip().lower() in ("", "nan", "nat", "none"):
+        return True
+    return bool(pd.isna(label)) or read_number(label) in (0, np.inf)
+
+
+def _check_zero(labels: list[Any], column: Column, timeline: Timeline) -> None:
+    if 0 in map(read_number, labels) and 0 in map(read_number, timeline.labels[1:]):
+        raise column.error(
+            f"holds 0, which may mean never treated or period 0 of the {timeline.column} "
+            f"({timeline.span()}). Pass a 0/1 `treatment` column instead, or use NaN for never and shift "
+            "the periods to start at 1."
+        )
+
+
+def _describe_range(labels: list[Any], starts: Floats) -> str:
+    if len(labels) <= 2 or not np.isfinite(starts).any():
+        return f"holds only {examples(labels)}"
+    ordered = [labels[i] for i in np.argsort(starts) if np.isfinite(starts[i])]
+    return f"runs from {label_text(ordered[0])} to {label_text(ordered[-1])}"
+
+
+def _repair(column: Column, units: Units) -> str:
+    g, unit = column.name, units.column and units.column.name
+    return (
+        "It must be the same in all of a unit's rows. If it is filled in only once treated, use "
+        f"df[{g!r}] = df[{g!r}].mask(df[{g!r}] == 0).groupby(df[{unit!r}]).transform('first')"
+    )
+
+
+def _number_cohorts(starts: Floats, labels: list[Any], timeline: Timeline) -> tuple[Ints, Cohorts]:
+    """Number the distinct starts. One that is an observed period takes that period's label."""
+    distinct, first, code = np.unique(np.append(starts, np.inf), return_index=True, return_inverse=True)
+    period_labels = dict(zip(timeline.values, timeline.labels, strict=True))
+    named = [period_labels.get(g, _tidy(labels[i])) for g, i in zip(distinct[:-1], first[:-1], strict=True)]
+    return code[:-1], Cohorts(distinct, (*named, "never"))
+
+
+def _tidy(label: Any) -> Any:
+    """2002.0, from a column that NaN made float, is the cohort 2002."""
+    return int(label) if isinstance(label, float) and label.is_integer() else label

@@ -1,0 +1,130 @@
+"""One of the user's columns, and its reading as numbers, as 0/1 or as labels."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Bools, Floats, Ints, Keys
+from diffdiff.errors import DataError, Notes, count, examples
+
+_YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column with the role that it plays. Its values are the user's own: never write to them."""
+
+    role: str
+    name: Hashable
+    values: pd.Series
+
+    def __str__(self) -> str:
+        return f"{self.role} column [{self.name}]"
+
+    def error(self, problem: str) -> DataError:
+        return DataError(f"The {self} {problem}")
+
+    def holding(self, values: Any) -> Self:
+        return replace(self, values=pd.Series(values, index=self.values.index, copy=False))
+
+    def take(self, rows: Bools) -> Self:
+        return replace(self, values=self.values[rows])
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real | Decimal | np.bool_)
+
+
+def has_number_dtype(values: pd.Series) -> bool:
+    return getattr(values.dtype, "kind", "O") in "biuf"
+
+
+def read_numbers(column: Column) -> Floats:
+    """Read a column as float64, with NaN where a value is missing."""
+    values = column.values
+    if isinstance(values.dtype, np.dtype) and has_number_dtype(values):
+        return values.to_numpy(np.float64)
+    if has_number_dtype(values):
+        return values.to_numpy(np.float64, na_value=np.nan)
+    codes, labels = encode(values)
+    present = ~pd.isna(labels)
+    if others := [label for label in labels[present] if not is_number(label)]:
+        others.sort(key=lambda label: read_number(label) is not None)  # show what will not convert first
+        raise column.error(
+            f"must hold numbers, but holds {examples(others)}. "
+            "Convert it with pandas.to_numeric, with NaN where a value is missing."
+        )
+    numbers = np.full(len(labels), np.nan)
+    numbers[present] = [float(label) for label in labels[present]]
+    return numbers[codes]
+
+
+def read_number(label: Any) -> float | None:
+    """The number that a label is or spells, if any."""
+    if not (is_number(label) or (isinstance(label, str) and "_" not in label)):
+        return None
+    try:
+        return float(label)
+    except ValueError:
+        return None
+
+
+def read_binary(column: Column, notes: Notes) -> Floats:
+    """Read a column as 0 and 1, leaving missing and infinite values as they are."""
+    codes, labels = encode(column.values)
+    present = labels[~pd.isna(labels)]
+    meanings = {
+        label: float(label) if is_number(label) else _YES_NO.get(str(label).strip().lower())
+        for label in present
+    }
+    if not set(meanings.values()) <= {0, 1, np.inf, -np.inf}:
+        raise column.error(
+            f"must hold 0 and 1, but holds {examples(present)}. Recode it so that 1 marks the treated."
+        )
+    if words := [label for label in present if not is_number(label)]:
+        n_rows = int(labels.isin(words)[codes].sum())
+        notes.add(
+            f"Read {examples(words)} in the {column} as 1 for yes and 0 for no ({count(n_rows, 'row')})."
+        )
+    return np.array([meanings.get(label, np.nan) for label in labels], dtype=float)[codes]
+
+
+def encode(values: pd.Series) -> tuple[Ints, pd.Index]:
+    """Number the values that occur, in no particular order. A missing value is a label too."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
+        integers = values.to_numpy()
+        low, high = int(integers.min()), int(integers.max())
+        if high - low <= len(integers) and high < 2**63:
+            return _encode_range(integers, low, high)
+    if values.dtype == np.float16:  # pandas has no index of this type
+        values = values.astype(np.float64)
+    codes, labels = pd.factorize(values, use_na_sentinel=False)
+    if not isinstance(labels.dtype, np.dtype) or labels.dtype == object:
+        # Leave categorical, nullable and Arrow types behind.
+        labels = pd.Index(labels.tolist(), tupleize_cols=False)
+    return codes.astype(np.int64, copy=False), labels
+
+
+def _encode_range(integers: Any, low: int, high: int) -> tuple[Ints, pd.Index]:
+    """Integers that lie close together need a subtraction, and no hash table."""
+    codes = np.subtract(integers, low, dtype=np.int64, casting="unsafe")
+    occurs = np.zeros(high - low + 1, dtype=bool)
+    occurs[codes] = True
+    if not occurs.all():
+        codes = (np.cumsum(occurs) - 1)[codes]
+    return codes, pd.Index(np.flatnonzero(occurs) + low)
+
+
+def label_keys(labels: pd.Index) -> Keys:
+    """A 64-bit key for each label that depends on the label alone, not on the others or their order."""
+    values = labels.to_numpy()
+    if values.dtype.kind == "f" and (abs(values) < 2**63).all() and (values % 1 == 0).all():
+        values = values.astype(np.int64)
+    if values.dtype.kind in "biu":
+        return values.astype(np.uint64)
+    return pd.util.hash_array(labels.astype(str).to_numpy(object), categorize=False)

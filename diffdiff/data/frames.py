@@ -1,0 +1,89 @@
+"""Find columns by name in a pandas, Polars or Arrow frame."""
+
+import difflib
+from collections.abc import Hashable
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from diffdiff.data.columns import Column
+from diffdiff.errors import DataError, ParameterError, listing
+
+
+class Table:
+    """The user's frame. Only the columns that are asked for are ever read."""
+
+    def __init__(self, df: Any) -> None:
+        if isinstance(df, pd.DataFrame):
+            self._frame: Any = df
+            levels = [name for name in df.index.names if name is not None and name not in df.columns]
+            self.names: list[Hashable] = [*df.columns, *levels]
+        else:
+            self._frame = _wrap(df)
+            self.names = list(self._frame.collect_schema().names())
+
+    def columns(self, wanted: list[tuple[str, Hashable]]) -> list[Column]:
+        """Read the column of each (role, name). A lazy frame runs its query once, for these alone."""
+        for role, name in wanted:
+            self._check(role, name)
+        frame, names = self._frame, list(dict.fromkeys(name for _, name in wanted))
+        if isinstance(frame, nw.LazyFrame):
+            frame = frame.select(*(nw.nth(self.names.index(name)) for name in names)).collect()
+        if len(frame) == 0:
+            raise DataError("The data have no rows. Check the filter or query that made them.")
+        values = {name: _series(frame, name) for name in names}
+        return [Column(role, name, values[name]) for role, name in wanted]
+
+    def _check(self, role: str, name: Hashable) -> None:
+        if self.names.count(name) > 1:
+            raise DataError(f"Two columns have the name of the {role} column [{name}]. Rename or drop one.")
+        if name not in self.names:
+            by_likeness = sorted(self.names, key=lambda other: -_likeness(name, other))
+            nearest = listing(f"[{other}]" for other in by_likeness[:3])
+            raise DataError(
+                f"The {role} column [{name}] is not in the data. The nearest names are {nearest}."
+            )
+
+
+def _likeness(a: Hashable, b: Hashable) -> float:
+    return difflib.SequenceMatcher(None, str(a).lower(), str(b).lower()).ratio()
+
+
+def _wrap(df: Any) -> Any:
+    try:
+        frame = nw.from_native(df, pass_through=True)
+    except nw.exceptions.DuplicateError as error:
+        raise DataError(f"Two columns have the same name. Rename or drop one. {error}") from None
+    if isinstance(frame, nw.DataFrame) or (
+        isinstance(frame, nw.LazyFrame) and frame.implementation.is_polars()
+    ):
+        return frame
+    raise ParameterError(f"`fit` takes a pandas, Polars or Arrow frame; got {type(df).__name__}.")
+
+
+def _series(frame: Any, name: Hashable) -> pd.Series:
+    if not isinstance(frame, pd.DataFrame):
+        return pd.Series(_convert(frame.get_column(name)), copy=False)
+    return frame[name] if name in frame.columns else pd.Series(frame.index.get_level_values(name))
+
+
+def _convert(series: Any) -> Any:
+    """Convert a Polars or Arrow column. Their own `to_pandas` would turn ids with nulls into floats."""
+    dtype = series.dtype
+    if dtype in (nw.Categorical, nw.Enum):
+        ordered = nw.is_ordered_categorical(series)
+        categories = series.cat.get_categories().to_list() if ordered else None
+        return pd.Categorical(series.to_list(), categories=categories, ordered=ordered)
+    if dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128):
+        integers = series.fill_null(0).to_numpy()
+        return (
+            pd.arrays.IntegerArray(integers, series.is_null().to_numpy()) if series.null_count() else integers
+        )
+    if dtype == nw.Datetime and dtype.time_zone is not None:
+        instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.DatetimeIndex(instants, tz="UTC").tz_convert(dtype.time_zone)
+    if dtype.is_float() or dtype in (nw.Boolean, nw.String, nw.Datetime):
+        return series.to_numpy()
+    return np.fromiter(series.to_list(), dtype=object, count=len(series))

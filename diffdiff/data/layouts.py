@@ -1,0 +1,184 @@
+"""The two shapes that estimators compute on: a panel, and repeated cross-sections.
+
+Both are sorted so that any run of cohorts is one slice, both keep units (or rows) on their last axis,
+and both hold only codes, so that a piece of one is a whole object of the same type.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, Ints, Keys
+
+
+class Census(NamedTuple):
+    """Counts by cohort. They add up over chunks of whole clusters."""
+
+    rows: Ints  # (cohorts, periods)
+    units: Ints  # (cohorts,)
+    complete: Ints  # (cohorts,) units seen in every period
+    clusters: Ints  # (cohorts,) clusters that hold some of the cohort
+    size: Floats  # (cohorts,) the weight of the cohort in an average over cohorts
+    n_clusters: int
+    sum_of_squares: float  # of the outcome
+    changing: int  # chunks of a panel in which weights or covariates change over time
+
+
+class Group(NamedTuple):
+    """The units of one cohort; in cross-sections, its rows in one period."""
+
+    cohort: int
+    period: int | None
+    rows: slice
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Units by periods, sorted by cohort. What is constant over time has one row for all periods."""
+
+    y: Floats  # (periods, units), 0 where not seen
+    seen: Bools  # (periods, units)
+    w: Floats  # (periods or 1, units)
+    x: Floats  # (periods or 1, terms, units), the intercept first
+    cohort: Ints  # (units,)
+    cluster: Ints | None  # (units,); None where each unit is a cluster
+    key: Keys  # (units,) of the unit's cluster
+    n_cohorts: int
+
+    def __len__(self) -> int:
+        return len(self.cohort)
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        return np.searchsorted(self.cohort, np.arange(self.n_cohorts + 1)).tolist()
+
+    @cached_property
+    def size(self) -> Floats:
+        """What each unit adds to its cohort's size: its weight when it is first seen."""
+        return self.w[0] if len(self.w) == 1 else self.w[self.seen.argmax(axis=0), np.arange(len(self))]
+
+    def rows(self, first: int, stop: int, period: int | None = None) -> slice:
+        """The units of the cohorts from `first` up to `stop`. They are the same in every period."""
+        return slice(self._edges[first], self._edges[stop])
+
+    def groups(self) -> Iterator[Group]:
+        for cohort in np.flatnonzero(np.diff(self._edges)).tolist():
+            yield Group(cohort, None, self.rows(cohort, cohort + 1))
+
+    def take(self, units: Ints) -> Self:
+        return replace(self, **_take(self, ("y", "seen", "w", "x", "cohort", "cluster", "key"), units))
+
+    def restrict(self, cohort: Ints, periods: Bools, complete_only: bool = False) -> Self:
+        """Renumber the cohorts (-1 drops one) and keep some periods. Units left with no row go."""
+        by_period = {name: getattr(self, name) for name in ("y", "seen", "w", "x")}
+        kept = {name: a[periods] for name, a in by_period.items() if len(a) > 1 and not periods.all()}
+        panel = replace(self, cohort=cohort[self.cohort], n_cohorts=int(cohort.max()) + 1, **kept)
+        keep = (panel.cohort >= 0) & (panel.seen.all(axis=0) if complete_only else panel.seen.any(axis=0))
+        return panel if keep.all() else panel.take(np.flatnonzero(keep))
+
+    def census(self) -> Census:
+        rows = np.zeros((self.n_cohorts, len(self.y)), dtype=np.int64)
+        complete = np.zeros(self.n_cohorts, dtype=np.int64)
+        for cohort, _, units in self.groups():
+            rows[cohort] = self.seen[:, units].sum(axis=1)
+            complete[cohort] = self.seen[:, units].all(axis=0).sum()
+        return _census(self, rows, np.diff(self._edges), complete, changing=len(self.w) + len(self.x) > 2)
+
+    def as_cross_sections(self) -> "CrossSections":
+        """Every observed row by itself. A unit's rows share its mean weight as their size."""
+        period, unit = np.nonzero(self.seen)
+        w = self.w[period % len(self.w), unit]
+        return CrossSections(
+            y=self.y[period, unit],
+            w=w,
+            x=np.ascontiguousarray(self.x[period % len(self.x), :, unit].T),
+            size=w / self.seen.sum(axis=0)[unit],
+            period=period,
+            unit=unit,
+            cohort=self.cohort[unit],
+            cluster=unit if self.cluster is None else self.cluster[unit],
+            key=self.key[unit],
+            n_cohorts=self.n_cohorts,
+            n_periods=len(self.y),
+        )
+
+
+@dataclass(frozen=True)
+class CrossSections:
+    """Rows, sorted by period and then by cohort."""
+
+    y: Floats  # (rows,)
+    w: Floats  # (rows,)
+    x: Floats  # (terms, rows), the intercept first
+    size: Floats  # (rows,) what each row adds to its cohort's size
+    period: Ints  # (rows,)
+    unit: Ints | None  # (rows,); None where each row is a unit
+    cohort: Ints  # (rows,)
+    cluster: Ints | None  # (rows,); None where each row is a cluster
+    key: Keys  # (rows,) of the row's cluster
+    n_cohorts: int
+    n_periods: int
+
+    def __len__(self) -> int:
+        return len(self.cohort)
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        every_group = np.arange(self.n_periods * self.n_cohorts + 1)
+        return np.searchsorted(self.period * self.n_cohorts + self.cohort, every_group).tolist()
+
+    def rows(self, first: int, stop: int, period: int) -> slice:
+        """The rows of the cohorts from `first` up to `stop`, in one period."""
+        offset = period * self.n_cohorts
+        return slice(self._edges[offset + first], self._edges[offset + stop])
+
+    def groups(self) -> Iterator[Group]:
+        for group in np.flatnonzero(np.diff(self._edges)).tolist():
+            period, cohort = divmod(group, self.n_cohorts)
+            yield Group(cohort, period, self.rows(cohort, cohort + 1, period))
+
+    def take(self, rows: Ints) -> Self:
+        names = ("y", "w", "x", "size", "period", "unit", "cohort", "cluster", "key")
+        return replace(self, **_take(self, names, rows))
+
+    def restrict(self, cohort: Ints, periods: Bools) -> Self:
+        """Renumber the cohorts (-1 drops one) and keep some periods."""
+        renumbered = replace(
+            self,
+            cohort=cohort[self.cohort],
+            period=(np.cumsum(periods) - 1)[self.period],
+            n_cohorts=int(cohort.max()) + 1,
+            n_periods=int(periods.sum()),
+        )
+        return renumbered.take(np.flatnonzero((renumbered.cohort >= 0) & periods[self.period]))
+
+    def census(self) -> Census:
+        rows = np.diff(self._edges).reshape(self.n_periods, self.n_cohorts).T
+        units = rows.sum(axis=1) if self.unit is None else _distinct_by_cohort(self.unit, self)
+        return _census(self, rows, units, complete=units, changing=False)
+
+
+Chunk = Panel | CrossSections
+
+
+def _take(chunk: Chunk, names: tuple[str, ...], positions: Ints) -> dict[str, Any]:
+    arrays = {name: getattr(chunk, name) for name in names}
+    return {name: a.take(positions, axis=-1) for name, a in arrays.items() if a is not None}
+
+
+def _census(chunk: Chunk, rows: Ints, units: Ints, complete: Ints, changing: bool) -> Census:
+    size = np.bincount(chunk.cohort, chunk.size, chunk.n_cohorts).astype(float)
+    clusters, n_clusters = units, len(chunk)
+    if chunk.cluster is not None:
+        clusters = _distinct_by_cohort(chunk.cluster, chunk)
+        n_clusters = int(np.count_nonzero(np.bincount(chunk.cluster)))
+    sum_of_squares = float(np.vdot(chunk.y, chunk.y))
+    return Census(rows, units, complete, clusters, size, n_clusters, sum_of_squares, int(changing))
+
+
+def _distinct_by_cohort(codes: Ints, chunk: Chunk) -> Ints:
+    pairs = np.sort(codes * chunk.n_cohorts + chunk.cohort)
+    return np.bincount(pairs[np.diff(pairs, prepend=-1) > 0] % chunk.n_cohorts, minlength=chunk.n_cohorts)

@@ -1,0 +1,60 @@
+"""Which rows can be used: those with a positive weight and no missing or infinite value."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Bools
+from diffdiff.data.columns import Column
+from diffdiff.errors import DataError, Notes, count, examples
+
+
+def weighted_rows(weights: Column, notes: Notes) -> Bools:
+    """Check the weights, and mark the rows whose weight is not zero."""
+    w = weights.values.to_numpy()
+    if (wrong := (w < 0) | (w == np.inf)).any():
+        raise weights.error(
+            f"is negative or infinite in {count(wrong.sum(), 'row')}: {examples(np.unique(w[wrong]))}. "
+            "Correct these weights, or set them to 0 to leave the rows out."
+        )
+    if not (w > 0).any():
+        raise weights.error("is zero or missing in every row. Give some rows a positive weight.")
+    if n_zero := int((w == 0).sum()):
+        notes.warn(f"Dropped {count(n_zero, 'row')} where the {weights} is zero.")
+    return w != 0
+
+
+def complete_rows(columns: Sequence[Column], missing: str, notes: Notes) -> Bools:
+    """Mark the rows with a finite value in every column, under the user's rule for `missing`."""
+    keep = np.ones(len(columns[0].values), dtype=bool)
+    causes = []
+    for column in columns:
+        for kind, rows in _gaps(column.values).items():
+            if not rows.any():
+                continue
+            problem = f"is {kind} in {count(rows.sum(), 'row')}"
+            if missing == "raise":
+                raise column.error(
+                    f"{problem} (index {examples(column.values.index[rows])}). "
+                    "Fill or remove them, or pass missing='drop'."
+                )
+            causes.append(f"the {column} {problem}")
+            keep &= ~rows
+    if not keep.any():
+        raise DataError(f"No row is complete: {'; '.join(causes)}. Fill the values or leave the column out.")
+    if causes:
+        notes.warn(f"Dropped {count((~keep).sum(), 'row')} of {len(keep):,}: {'; '.join(causes)}.")
+    return keep
+
+
+def _gaps(values: pd.Series) -> dict[str, Bools]:
+    kind = getattr(values.dtype, "kind", "O")
+    if kind == "f":
+        floats = np.asarray(
+            values if isinstance(values.dtype, np.dtype) else values.to_numpy(float, na_value=np.nan)
+        )
+        return (
+            {} if np.isfinite(floats).all() else {"missing": np.isnan(floats), "infinite": np.isinf(floats)}
+        )
+    return {"missing": values.isna().to_numpy()}

@@ -1,0 +1,116 @@
+"""Lay rows out as chunks of whole clusters: pieces of a panel, or of cross-sections."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from diffdiff.arrays import Floats, Ints
+from diffdiff.data.layouts import CrossSections, Panel
+from diffdiff.data.rows import Rows
+from diffdiff.errors import DataError, count, examples
+
+CHUNK_ROWS = 2**20
+# A chunk's scores are summed by cluster in one array, so many small clusters need smaller chunks.
+CHUNK_CLUSTER_PERIODS = 2**17
+MAX_EMPTY_CELLS = 2 * 10**8
+
+
+def to_panel(rows: Rows) -> list[Panel]:
+    """Scatter the rows into arrays of periods by units."""
+    units, n_periods = rows.units, len(rows.timeline.values)
+    _check_density(rows)
+    position = rows.period * len(units)
+    position += units.codes
+
+    def scatter(values: Any, dtype: type = float) -> Any:
+        table: Any = np.zeros((n_periods, len(units)), dtype=dtype)
+        table.reshape(-1)[position] = values
+        return table
+
+    def by_unit(values: Floats) -> Floats:
+        constant = units.collapse(values)
+        return scatter(values) if constant is None else constant[None]
+
+    seen = scatter(True, bool)
+    if np.count_nonzero(seen) < len(position):
+        raise _duplicates(rows, position)
+    terms = [by_unit(values) for values in rows.covariates]
+    x = np.ones((max(map(len, terms), default=1), 1 + len(terms), len(units)))
+    for j, values in enumerate(rows.covariates, start=1):
+        x[:, j] = _standardize(terms.pop(0), values)
+    if len(x) > 1:
+        x *= seen[:, None]
+    w = np.ones((1, len(units))) if rows.weights is None else by_unit(rows.weights)
+    panel = Panel(scatter(rows.y), seen, w, x, rows.cohort, rows.cluster, rows.key, len(rows.cohorts))
+    return [panel.take(piece) for piece in _pieces(rows, rows.cluster, rows.cohort)]
+
+
+def to_cross_sections(rows: Rows) -> list[CrossSections]:
+    """Keep each row by itself. Rows of one unit, if there is a unit column, share a cluster."""
+    codes, n_cohorts = rows.units.codes, len(rows.cohorts)
+    unit = None if rows.units.column is None else codes
+    w = np.ones(len(codes)) if rows.weights is None else rows.weights
+    x = np.ones((1 + len(rows.covariates), len(codes)))
+    for j, values in enumerate(rows.covariates, start=1):
+        x[j] = _standardize(values, values)
+    data = CrossSections(
+        y=rows.y,
+        w=w,
+        x=x,
+        size=w,
+        period=rows.period,
+        unit=unit,
+        cohort=rows.cohort[codes],
+        cluster=unit if rows.cluster is None else rows.cluster[codes],
+        key=rows.key[codes],
+        n_cohorts=n_cohorts,
+        n_periods=len(rows.timeline.values),
+    )
+    return [data.take(piece) for piece in _pieces(rows, data.cluster, data.period * n_cohorts + data.cohort)]
+
+
+def _standardize(values: Floats, column: Floats) -> Floats:
+    """Centre and scale, so that rank does not depend on units.
+
+    No estimate depends on the centre. A median, unlike a mean, is not dragged off by an outlier,
+    and that of a thousand rows is close enough.
+    """
+    centred = values - np.median(column[:: len(column) // 1000 + 1])
+    centred /= max(centred.max(), -centred.min()) or 1.0
+    return centred
+
+
+def _pieces(rows: Rows, cluster: Ints | None, order: Ints) -> Iterator[Ints]:
+    """The positions in each chunk, sorted by `order`."""
+    n_chunks = len(rows.y) / CHUNK_ROWS
+    if cluster is None:
+        cluster = np.arange(len(order))
+    else:
+        n_chunks = max(n_chunks, cluster.max() * len(rows.timeline.values) / CHUNK_CLUSTER_PERIODS)
+    n_chunks = max(int(np.ceil(n_chunks)), 1)
+    chunk = cluster * n_chunks // (cluster.max() + 1)
+    rank = chunk * (order.max() + 1) + order
+    # numpy sorts 16-bit integers by counting, in linear time.
+    positions = np.argsort(rank.astype(np.min_scalar_type(rank.max())), kind="stable")
+    return (piece for piece in np.split(positions, np.cumsum(np.bincount(chunk))[:-1]) if len(piece))
+
+
+def _check_density(rows: Rows) -> None:
+    n_units, n_periods = len(rows.units), len(rows.timeline.values)
+    if n_units * n_periods - len(rows.y) > max(MAX_EMPTY_CELLS, 10 * len(rows.y)):
+        raise rows.timeline.column.error(
+            f"has {count(n_periods, 'period')}, but a unit is seen in {len(rows.y) / n_units:.1f} of them on "
+            "average. Round it to coarser periods, or pass panel=False for repeated cross-sections."
+        )
+
+
+def _duplicates(rows: Rows, position: Ints) -> DataError:
+    repeated = np.flatnonzero(np.bincount(position) > 1)
+    period, unit = np.divmod(repeated[:3], len(rows.units))
+    pairs = examples(zip(rows.units.labels[unit], rows.timeline.labels[period], strict=True))
+    return DataError(
+        f"The {rows.units.column} and the {rows.timeline.column} repeat {count(len(repeated), 'pair')} of "
+        f"unit and period, such as {pairs}. A panel has one row for each. Remove or average the extra "
+        "rows, or pass panel=False for repeated cross-sections."
+    )

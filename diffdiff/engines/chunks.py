@@ -1,0 +1,57 @@
+"""Run passes over the chunks of a data set in memory."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import copy_context
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Generic, TypeVar
+
+from joblib import Parallel, delayed, effective_n_jobs
+
+from diffdiff import progress
+
+C = TypeVar("C")
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Chunks(Generic[C]):
+    """A data set as chunks of whole clusters. An estimator reaches its data only through these methods."""
+
+    chunks: Sequence[C]
+    n_jobs: int | None = None
+
+    def map(self, function: Callable[[C], T]) -> "Chunks[T]":
+        """Change every chunk in the same way."""
+        return Chunks([function(chunk) for chunk in self.chunks], self.n_jobs)
+
+    def sum(self, function: Callable[[C], T], label: str) -> T:
+        """Run a pass, and add up what it returns: any type with `+`, or lists and named tuples of them.
+
+        The order of the sum is fixed, so `n_jobs` changes no digit. A long pass reports its way
+        through each chunk with `progress.advance`, in amounts that add up to 1.
+        """
+        progress.stage(label, len(self.chunks))
+        results: Iterable[T] = map(function, self.chunks)
+        if len(self.chunks) > 1 and effective_n_jobs(self.n_jobs) > 1:
+            threads = Parallel(self.n_jobs, require="sharedmem", return_as="generator")
+            results = threads(delayed(copy_context().run)(function, chunk) for chunk in self.chunks)
+        return reduce(_add, results)
+
+    def sum_each(self, function: Callable[..., T], *arguments: Sequence[Any], label: str) -> list[T]:
+        """Run `function(chunk, a, b, ...)` for each a, b, ... of the `arguments`, all in one pass."""
+
+        def run(chunk: C) -> list[T]:
+            results = []
+            for each in zip(*arguments, strict=True):
+                results.append(function(chunk, *each))
+                progress.advance(1 / len(arguments[0]))
+            return results
+
+        return self.sum(run, label)
+
+
+def _add(a: Any, b: Any) -> Any:
+    if isinstance(a, list):
+        return list(map(_add, a, b))
+    return type(a)(*map(_add, a, b)) if isinstance(a, tuple) else a + b
