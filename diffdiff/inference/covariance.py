@@ -1,0 +1,139 @@
+"""The covariance of a vector of estimates: given whole, or kept as factors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks
+from diffdiff.inference.bootstrap import robust_se
+from diffdiff.inference.scores import Root, dense
+
+_LARGEST_EIGENPROBLEM = 2_000
+
+
+class Covariance(ABC):
+    """All that tests, bands and aggregates need to know of the estimates' joint error."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def transform(self, jacobian: Sparse) -> Self:
+        """The covariance of a function of the estimates, by the delta method."""
+
+    @abstractmethod
+    def matrix(self) -> Floats:
+        """The analytic covariance, as a new array."""
+
+    @abstractmethod
+    def analytic_se(self) -> Floats:
+        """The roots of its diagonal; NaN where there is no variance."""
+
+    def se(self) -> Floats:
+        """The standard errors to report."""
+        return self.analytic_se()
+
+    def bootstrap_draws(self) -> Floats | None:
+        """(estimates, draws), if the fit made any."""
+        return None
+
+    def take(self, rows: Ints) -> Self:
+        return self.transform(sparse.eye_array(len(self), format="csr")[rows])
+
+    def normal_draws(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
+        """Blocks of (estimates, some draws) from N(0, V). Every estimate must have a variance."""
+        matrix = self.matrix()
+        sd = np.sqrt(np.diagonal(matrix))[:, None]
+        # The symmetric root is unique, so a covariance that is equal up to rounding gives equal draws.
+        eigenvalues, vectors = np.linalg.eigh(matrix / sd / sd.T)
+        root = sd * (vectors * np.sqrt(np.where(eigenvalues > 1e-12, eigenvalues, 0))) @ vectors.T
+        for part in blocks(0, n_draws, BLOCK // len(self)):
+            yield root @ rng.standard_normal((part.stop - part.start, len(self))).T
+
+
+@dataclass(frozen=True)
+class DenseCovariance(Covariance):
+    """A covariance that is given as a matrix."""
+
+    values: Floats
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def transform(self, jacobian: Sparse) -> Self:
+        # Sparse products skip the zeros, so a NaN row spreads only to the results that use it.
+        return replace(self, values=jacobian @ (jacobian @ self.values).T)
+
+    def matrix(self) -> Floats:
+        return self.values.copy()
+
+    def analytic_se(self) -> Floats:
+        return _above(np.sqrt(np.maximum(np.diagonal(self.values), 0)), 0.0)
+
+
+@dataclass(frozen=True)
+class FactoredCovariance(Covariance):
+    """V = L (Σ R R') L', where the sparse loadings L take the columns of the scores to the estimates.
+
+    A function of the estimates changes only L, so no large V is formed unless it is asked for.
+    """
+
+    loadings: Sparse  # (estimates, columns)
+    roots: tuple[Root, ...]
+    draws: Floats | None  # (columns, draws)
+    resolution: Floats  # (estimates,) a standard error up to this is rounding error, not variance
+
+    def __len__(self) -> int:
+        return self.loadings.shape[0]
+
+    def transform(self, jacobian: Sparse) -> Self:
+        resolution = abs(jacobian) @ self.resolution
+        return replace(self, loadings=(jacobian @ self.loadings).tocsr(), resolution=resolution)
+
+    def matrix(self) -> Floats:
+        total = np.zeros((len(self), len(self)))
+        for factor in self._factors():
+            used = np.flatnonzero(factor.any(axis=1))
+            span = slice(used[0], used[-1] + 1) if len(used) else slice(0, 0)
+            for rows in blocks(span.start, span.stop, BLOCK // len(self)):
+                total[rows, span] += factor[rows] @ factor[span].T
+        return total
+
+    def analytic_se(self) -> Floats:
+        variances = np.zeros(len(self))
+        for factor in self._factors():
+            variances += np.einsum("ij,ij->i", factor, factor)
+        return _above(np.sqrt(variances), self.resolution)
+
+    def se(self) -> Floats:
+        draws = self.bootstrap_draws()
+        return self.analytic_se() if draws is None else _above(robust_se(draws), self.resolution)
+
+    def bootstrap_draws(self) -> Floats | None:
+        return None if self.draws is None else self.loadings @ self.draws
+
+    def normal_draws(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
+        if len(self) <= _LARGEST_EIGENPROBLEM:
+            yield from super().normal_draws(n_draws, rng)
+            return
+        for part in blocks(0, n_draws, 256):
+            sums = np.zeros((self.loadings.shape[1], part.stop - part.start))
+            for columns, values in self.roots:
+                sums[columns] += values @ rng.standard_normal((values.shape[1], sums.shape[1]))
+            yield self.loadings @ sums
+
+    def _factors(self) -> Iterator[Floats]:
+        """Dense blocks F of L R, with V = Σ F F'."""
+        for columns, values in self.roots:
+            whole = np.array_equal(columns, np.arange(self.loadings.shape[1]))
+            loadings = self.loadings if whole else self.loadings[:, columns]
+            for part in blocks(0, values.shape[1], 2 * BLOCK // max(len(self), 1)):
+                yield dense(loadings @ values[:, part])
+
+
+def _above(se: Floats, floor: Floats | float) -> Floats:
+    return np.where(np.isfinite(se) & (se > floor), se, np.nan)

@@ -1,0 +1,43 @@
+"""P-values, pointwise intervals and simultaneous bands."""
+
+import numpy as np
+from scipy import special
+
+from diffdiff import progress
+from diffdiff.arrays import Floats
+from diffdiff.inference.bootstrap import quantile
+from diffdiff.inference.covariance import Covariance
+
+NORMAL_DRAWS = 100_000
+
+
+def p_value(t_stat: Floats | float, df: float) -> Floats:
+    """Two-sided: normal where `df` is infinite, otherwise Student's t."""
+    return 2 * (special.ndtr(-np.abs(t_stat)) if np.isinf(df) else special.stdtr(df, -np.abs(t_stat)))
+
+
+def pointwise_critical_value(alpha: float, df: float) -> float:
+    return -float(special.ndtri(alpha / 2) if np.isinf(df) else special.stdtrit(df, alpha / 2))
+
+
+def simultaneous_critical_value(covariance: Covariance, se: Floats, alpha: float, df: float) -> float:
+    """The 1 − α quantile of the largest |error| / se, and at least the pointwise value.
+
+    The errors are the bootstrap's draws if the fit made any, and otherwise always the same normal draws.
+    """
+    pointwise = pointwise_critical_value(alpha, df)
+    rows = np.flatnonzero(np.isfinite(se))
+    if len(rows) == 0:
+        return pointwise
+    covariance = covariance.take(rows)
+    draws = covariance.bootstrap_draws()
+    if draws is None and len(rows) == 1:  # known exactly
+        return pointwise
+    progress.stage("Simultaneous band", NORMAL_DRAWS)
+    largest = []
+    for block in (
+        covariance.normal_draws(NORMAL_DRAWS, np.random.default_rng(0)) if draws is None else [draws]
+    ):
+        largest.append(np.abs(block / se[rows, None]).max(axis=0))
+        progress.advance(block.shape[1])
+    return max(pointwise, float(quantile(np.concatenate(largest), 1 - alpha)))

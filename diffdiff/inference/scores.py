@@ -1,0 +1,137 @@
+"""Turn an estimator's scores into their clustered covariance, one chunk at a time.
+
+A score is one unit's (or row's) share of the estimation error. With S_c the sum over cluster c, the
+covariance is Σ S_c S_c'. It is kept as *roots*, matrices R with covariance Σ R R'. A root starts as the
+S_c side by side, and is cut to a square one as soon as that is smaller. So its size is bounded both by
+the data and by the covariance, and it is sparse where most scores are zero.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from diffdiff import progress
+from diffdiff.arrays import BLOCK, Floats, Ints, Keys, Sparse, blocks
+from diffdiff.data.layouts import Chunk
+from diffdiff.inference.bootstrap import Bootstrap
+
+
+class Scores(NamedTuple):
+    """All the scores of some consecutive units of a chunk. Columns that are not listed are zero."""
+
+    rows: slice
+    columns: Ints  # (m,), without repeats
+    values: Floats  # (m, units)
+
+
+class Root(NamedTuple):
+    """R, on the columns where it is not zero."""
+
+    columns: Ints  # (m,)
+    values: Floats | Sparse  # (m, any)
+
+
+@dataclass
+class ScoreSums:
+    """What the covariance and the bootstrap need of the scores. It adds up over chunks."""
+
+    n_columns: int
+    draws: Floats | None  # (columns, draws)
+    _roots: dict[bytes, list[Root]] = field(default_factory=dict)
+
+    def include(self, root: Root) -> None:
+        alike = self._roots.setdefault(root.columns.tobytes(), [])
+        alike.append(root)
+        if sum(each.values.size for each in alike) > 2 * len(root.columns) ** 2:
+            alike[:] = [_squared(alike)]
+
+    def __add__(self, other: "ScoreSums") -> "ScoreSums":
+        draws = None if self.draws is None or other.draws is None else self.draws + other.draws
+        total = ScoreSums(self.n_columns, draws, {key: list(alike) for key, alike in self._roots.items()})
+        for alike in other._roots.values():
+            for root in alike:
+                total.include(root)
+        return total
+
+    def roots(self) -> tuple[Root, ...]:
+        """The roots, with the small ones gathered into one sparse matrix to save a loop at each use."""
+        roots = [root for alike in self._roots.values() for root in alike]
+        large = [root for root in roots if root.values.size > 2**15 or sparse.issparse(root.values)]
+        small = [root for root in roots if root.values.size <= 2**15 and not sparse.issparse(root.values)]
+        edges = np.cumsum([0, *(root.values.shape[1] for root in small)])
+        places = [np.arange(edges[i], edges[i + 1]) for i in range(len(small))]
+        return (*large, _gather(small, places, (self.n_columns, edges[-1])))
+
+
+def sum_scores(
+    scores: Iterable[Scores], chunk: Chunk, n_columns: int, bootstrap: Bootstrap | None
+) -> ScoreSums:
+    """The pass over one chunk. Each of its units must be in at most one of the `scores`."""
+    sums = ScoreSums(n_columns, None if bootstrap is None else np.zeros((n_columns, bootstrap.n_draws)))
+    for root, keys in _by_cluster(scores, chunk, n_columns):
+        sums.include(root)
+        if bootstrap is not None and sums.draws is not None:
+            sums.draws[root.columns] += bootstrap.draws(root.values, keys)
+    return sums
+
+
+def _by_cluster(scores: Iterable[Scores], chunk: Chunk, n_columns: int) -> Iterator[tuple[Root, Keys]]:
+    """The sums S_c, with their clusters' keys."""
+    if chunk.cluster is None:
+        for rows, columns, values in scores:
+            yield Root(columns, values), chunk.key[rows]
+            progress.advance(values.shape[1] / len(chunk))
+        return
+    _, first, cluster = np.unique(chunk.cluster, return_index=True, return_inverse=True)
+    partial_sums, places = [], []
+    for rows, columns, values in scores:
+        present, code = np.unique(cluster[rows], return_inverse=True)
+        n = len(code)
+        membership = sparse.csc_array((np.ones(n), code, np.arange(n + 1)), shape=(len(present), n))
+        partial_sums.append(Root(columns, (membership @ values.T).T))
+        places.append(present)
+        progress.advance(n / len(chunk))
+    yield _gather(partial_sums, places, (n_columns, len(first))), chunk.key[first]
+
+
+def _gather(roots: list[Root], places: list[Ints], shape: tuple[int, int]) -> Root:
+    """Add dense roots into one matrix over all columns, each at its own places on the second axis."""
+    n_entries = sum(root.values.size for root in roots)
+    if shape[0] * shape[1] <= max(4 * n_entries, 2**16):
+        total = np.zeros(shape)
+        for root, place in zip(roots, places, strict=True):
+            total[np.ix_(root.columns, place)] += root.values
+        return Root(np.arange(shape[0]), total)
+    entries = np.empty(n_entries)
+    i, j = np.empty((2, n_entries), dtype=np.int32)
+    stop = 0
+    for root, place in zip(roots, places, strict=True):
+        at = slice(stop, stop := stop + root.values.size)
+        entries[at] = root.values.ravel()
+        i[at], j[at] = np.repeat(root.columns, len(place)), np.tile(place, len(root.columns))
+    return Root(np.arange(shape[0]), sparse.csc_array((entries, (i, j)), shape=shape))
+
+
+def dense(matrix: Floats | Sparse) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def _squared(roots: list[Root]) -> Root:
+    """One root, no wider than it is tall, with the same covariance as these on the same columns."""
+    m = len(roots[0].columns)
+    covariance = np.zeros((m, m))
+    for root in roots:
+        for part in blocks(0, root.values.shape[1], max(BLOCK // m, m)):
+            values = dense(root.values[:, part])
+            covariance += values @ values.T
+    # Pivoted Cholesky finds the rank. On correlations, that does not depend on the columns' units.
+    sd = np.sqrt(np.diagonal(covariance))
+    scale = np.where(sd > 0, sd, 1)
+    triangle, order, rank, _ = lapack.dpstrf(covariance / scale / scale[:, None], lower=True)
+    values = np.empty((m, rank))
+    values[order - 1] = np.tril(triangle[:, :rank])
+    return Root(roots[0].columns, values * sd[:, None])

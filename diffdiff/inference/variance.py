@@ -1,0 +1,51 @@
+"""The one place where an estimator's scores become a covariance, whatever the user asked for."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from diffdiff.arrays import Floats, Sparse
+from diffdiff.data.layouts import Chunk
+from diffdiff.errors import Notes, count
+from diffdiff.inference.bootstrap import Bootstrap
+from diffdiff.inference.covariance import Covariance, FactoredCovariance
+from diffdiff.inference.scores import Scores, ScoreSums, sum_scores
+
+FEW_CLUSTERS = 30
+ROUNDING = 1e-14  # a standard error up to this share of an estimate's scale is rounding error
+
+
+@dataclass(frozen=True)
+class Variance:
+    """Σ S S' over clusters with no small-sample factor, and the multiplier bootstrap if it is asked for."""
+
+    n_clusters: int
+    bootstrap: Bootstrap | None
+
+    @classmethod
+    def clustered(cls, n_clusters: int, bootstrap: Bootstrap | None, notes: Notes) -> Self:
+        if n_clusters == 1:
+            notes.warn("There is only 1 cluster, so there are no standard errors. Choose a finer `cluster`.")
+        elif n_clusters < FEW_CLUSTERS:
+            notes.warn(
+                f"There are only {count(n_clusters, 'cluster')}. With fewer than {FEW_CLUSTERS}, standard "
+                "errors tend to be too small and intervals too narrow."
+            )
+        return cls(n_clusters, bootstrap)
+
+    def sums(self, scores: Iterable[Scores], chunk: Chunk, n_columns: int) -> ScoreSums:
+        """The pass over one chunk."""
+        return sum_scores(scores, chunk, n_columns, self.bootstrap)
+
+    def covariance(self, sums: ScoreSums, loadings: Sparse, scale: Floats) -> Covariance:
+        """Of the estimates with influence loadings · scores, computed from numbers of about `scale`."""
+        resolution = ROUNDING * scale if self.n_clusters > 1 else np.full(len(scale), np.inf)
+        return FactoredCovariance(loadings.tocsr(), sums.roots(), sums.draws, resolution)
+
+    def describe(self, clustered_by: str | None) -> str:
+        kind = "robust" if clustered_by is None else f"clustered by {clustered_by}"
+        if (bootstrap := self.bootstrap) is None:
+            return f"analytic, {kind}"
+        return f"bootstrap with {bootstrap.n_draws:,} {bootstrap.weights.title()} draws, {kind}"

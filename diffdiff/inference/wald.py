@@ -1,0 +1,70 @@
+"""The Wald test that some estimates are all zero."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special
+from scipy.linalg import lapack
+
+from diffdiff.arrays import Floats
+from diffdiff.errors import count
+from diffdiff.inference.covariance import Covariance
+
+# The covariance counts as singular when, as a correlation matrix, it has an eigenvalue below this.
+SMALLEST_EIGENVALUE = 1e-10
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """A test. `df` is a pair for F. If it cannot be computed its numbers are NaN, and `note` says why."""
+
+    statistic: float
+    df: float | tuple[float, float]
+    p_value: float
+    note: str = ""
+
+    @classmethod
+    def unavailable(cls, reason: str) -> Self:
+        return cls(np.nan, np.nan, np.nan, reason)
+
+    def __str__(self) -> str:
+        if self.note:
+            return f"not available: {self.note}"
+        name = f"F({self.df[0]:g}, {self.df[1]:g})" if isinstance(self.df, tuple) else f"chi2({self.df:g})"
+        return f"{name} = {self.statistic:.2f}, p-value {self.p_value:.4f}"
+
+
+def wald_test(estimate: Floats, covariance: Covariance, df: float) -> HypothesisTest:
+    """θ'V⁻¹θ against chi-square; or, where `df` is finite, that over the count of estimates against F."""
+    q = len(estimate)
+    if q == 0:
+        return HypothesisTest.unavailable("there is no effect to test")
+    se = covariance.analytic_se()
+    statistic = np.nan
+    if np.isfinite(se).all():
+        correlation = covariance.matrix()
+        correlation /= se
+        correlation /= se[:, None]
+        statistic = _quadratic_form(correlation, estimate / se)
+    if np.isnan(statistic):
+        return HypothesisTest.unavailable(
+            f"the covariance of the {count(q, 'effect')} is singular, "
+            "as happens with few clusters or very small cohorts"
+        )
+    if np.isinf(df):
+        return HypothesisTest(statistic, q, float(special.chdtrc(q, statistic)))
+    return HypothesisTest(statistic / q, (q, df), float(special.fdtrc(q, df, statistic / q)))
+
+
+def _quadratic_form(correlation: Floats, z: Floats) -> float:
+    """z'C⁻¹z, or NaN if C is singular. C may be huge, so each of its triangles serves once, in place."""
+    matrix = correlation.T  # LAPACK's order in memory
+    # C − εI has a Cholesky factor exactly when every eigenvalue of C is above ε.
+    np.fill_diagonal(matrix, 1 - SMALLEST_EIGENVALUE)
+    matrix, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+    if failed:
+        return np.nan
+    np.fill_diagonal(matrix, 1)
+    matrix, _ = lapack.dpotrf(matrix, lower=False, clean=False, overwrite_a=True)
+    return float(z @ lapack.dpotrs(matrix, z, lower=False)[0])

@@ -1,0 +1,1 @@
+"""Least squares and logit, from sums that add up over chunks."""
