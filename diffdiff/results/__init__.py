@@ -1,0 +1,1 @@
+"""What a fit returns: estimates, their aggregation, tables and plots."""

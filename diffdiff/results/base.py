@@ -1,0 +1,84 @@
+"""What every estimator's results have."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from diffdiff.errors import count
+from diffdiff.results.estimate import Estimate
+from diffdiff.results.summary import Bullets, Facts, Section, Summary, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_HEADLINE = ("att", "se", "t_stat", "p_value", "conf_int", "df", "alpha", "n_obs", "n_units", "n_clusters")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Results(ABC):
+    """The headline effect with its inference, what was used, and what was dropped, recoded or assumed."""
+
+    att: float
+    se: float
+    df: float
+    alpha: float
+    n_obs: int
+    n_units: int
+    n_clusters: int
+    notes: tuple[str, ...]
+    estimator: str
+    _settings: tuple[tuple[str, str], ...]  # how the summary describes the fit
+
+    @property
+    def t_stat(self) -> float:
+        return self._headline.t_stat
+
+    @property
+    def p_value(self) -> float:
+        return self._headline.p_value
+
+    @property
+    def conf_int(self) -> tuple[float, float]:
+        """(lower, upper), at level 1 − alpha."""
+        return self._headline.conf_int
+
+    def to_frame(self) -> pd.DataFrame:
+        """The headline effect as one row, with the columns of `Effects.to_frame`."""
+        return self._headline.to_frame("att")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The headline effect, the counts and the notes, as plain Python values."""
+        headline = {name: getattr(self, name) for name in _HEADLINE}
+        return {"estimator": self.estimator, **headline, "notes": list(self.notes)}
+
+    def summary(self) -> Summary:
+        """The fit on one page, for a terminal or a notebook."""
+        sizes = map(count, (self.n_obs, self.n_units, self.n_clusters), ("row", "unit", "cluster"))
+        sections: list[Section] = [
+            Facts([*self._settings, ("Sample", ", ".join(sizes))]),
+            Table(self._headline.to_frame("ATT"), self.alpha),
+            *self._details(),
+        ]
+        return Summary.of(
+            self.estimator, [*sections, Bullets("Notes", self.notes)] if self.notes else sections
+        )
+
+    @abstractmethod
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the method's main picture on `ax`, or on a new figure, and return the Axes."""
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def _headline(self) -> Estimate:
+        return Estimate(self.att, self.se, self.df, self.alpha)
+
+    @abstractmethod
+    def _details(self) -> list[Section]:
+        """What the summary shows below the headline."""

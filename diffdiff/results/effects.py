@@ -1,0 +1,219 @@
+"""One type for every vector of estimates."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from diffdiff import progress
+from diffdiff.arrays import Bools, Floats
+from diffdiff.errors import ParameterError, examples
+from diffdiff.inference.covariance import Covariance, DenseCovariance
+from diffdiff.inference.intervals import simultaneous_critical_value
+from diffdiff.inference.wald import HypothesisTest, wald_test
+from diffdiff.parameters import FINITE, POSITIVE, PROBABILITY, check
+from diffdiff.results.estimate import Estimate, inference_frame
+from diffdiff.results.given import after_adoption, is_cohort_by_period, is_event_time, read_estimates
+from diffdiff.results.summary import Section, Summary, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """The settings of a fit that all of its effects carry."""
+
+    df: float
+    alpha: float
+    outcome: str = ""
+    progress: bool = True
+
+    def single(self, value: float, covariance: Covariance) -> Estimate:
+        se = covariance.se()[0] if np.isfinite(value) else np.nan
+        return Estimate(float(value), float(se), self.df, self.alpha)
+
+    def missing(self) -> Estimate:
+        return Estimate(np.nan, np.nan, self.df, self.alpha)
+
+    @property
+    def subject(self) -> str:
+        return f"Effect on {self.outcome}" if self.outcome else "Effect"
+
+
+@dataclass(frozen=True)
+class EffectsData:
+    """All that `Effects` holds."""
+
+    labels: pd.Index
+    values: Floats
+    covariance: Covariance
+    reference: Bools  # the rows that are 0 by construction
+    after: Bools  # the rows from adoption on
+    overall: Estimate
+    reporting: Reporting
+
+    def combine(self, weights: Floats) -> Estimate:
+        used = weights != 0
+        value = weights[used] @ self.values[used]
+        return self.reporting.single(value, self.covariance.transform(sparse.csr_array(weights[None])))
+
+
+class Effects:
+    """Labelled estimates with their joint covariance.
+
+    Fitted results hand these out. Build one yourself to plot, test or combine numbers made elsewhere.
+
+    Parameters
+    ----------
+    estimate : Series, dict or array
+        The estimates. Numeric labels are read as event times, and then `overall` is the plain mean from
+        event time 0 on. A row with estimate 0 and no variance is a reference.
+    vcov : DataFrame or array
+        Their covariance. A frame is matched to `estimate` by label, an array by position.
+    df : float, default inf
+        Degrees of freedom; infinite for normal inference.
+    alpha : float, default 0.05
+        Intervals and bands have level 1 − alpha.
+    """
+
+    _data: EffectsData
+
+    def __init__(self, estimate: Any, vcov: Any, df: float = np.inf, *, alpha: float = 0.05) -> None:
+        check({"df": df, "alpha": alpha}, {"df": POSITIVE, "alpha": PROBABILITY})
+        labels, values, matrix = read_estimates(estimate, vcov)
+        reference = (values == 0) & ~(np.diagonal(matrix) > 0)
+        matrix[reference] = matrix[:, reference] = 0
+        reporting, after = Reporting(float(df), alpha), after_adoption(labels)
+        covariance = DenseCovariance(matrix)
+        data = EffectsData(labels, values, covariance, reference, after, reporting.missing(), reporting)
+        counted = after & np.isfinite(values) & ~reference
+        self._data = replace(data, overall=data.combine(counted / counted.sum())) if counted.any() else data
+
+    @classmethod
+    def _holding(cls, data: EffectsData) -> Self:
+        effects = cls.__new__(cls)
+        effects._data = data
+        return effects
+
+    def __len__(self) -> int:
+        return len(self._data.values)
+
+    @property
+    def df(self) -> float:
+        return self._data.reporting.df
+
+    @property
+    def alpha(self) -> float:
+        return self._data.reporting.alpha
+
+    @property
+    def estimate(self) -> pd.Series:
+        return self._series(self._data.values, "estimate")
+
+    @property
+    def se(self) -> pd.Series:
+        """Standard errors: the bootstrap's if the fit made draws. NaN for a reference."""
+        return self._series(self._se, "se")
+
+    @property
+    def t_stat(self) -> pd.Series:
+        return self.to_frame()["t_stat"]
+
+    @property
+    def p_value(self) -> pd.Series:
+        return self.to_frame()["p_value"]
+
+    @property
+    def conf_int(self) -> pd.DataFrame:
+        """Intervals that each cover their own effect with probability 1 − alpha."""
+        return self.to_frame()[["lower", "upper"]]
+
+    @property
+    def band(self) -> pd.DataFrame:
+        """Intervals that cover all the effects at once with probability 1 − alpha."""
+        margin = self._band_multiple * self._se
+        return pd.DataFrame({"lower": self.estimate - margin, "upper": self.estimate + margin})
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The analytic covariance, formed anew on each use. 0 for a reference, NaN for a missing effect."""
+        matrix, missing = self._data.covariance.matrix(), np.isnan(self._data.values)
+        matrix[missing] = matrix[:, missing] = np.nan
+        return pd.DataFrame(matrix, self._data.labels.copy(), self._data.labels.copy(), copy=False)
+
+    @property
+    def overall(self) -> Estimate:
+        """The one number that sums up these effects."""
+        return self._data.overall
+
+    def wald_test(self) -> HypothesisTest:
+        """Test that the effects with a standard error are all 0."""
+        rows = np.flatnonzero(np.isfinite(self._se))
+        return wald_test(self._data.values[rows], self._data.covariance.take(rows), self.df)
+
+    def contrast(self, weights: Mapping[Hashable, float]) -> Estimate:
+        """A linear combination of the effects, such as ``{2: 1, 0: -1}`` or ``{0: 0.5, 1: 0.5}``."""
+        if not isinstance(weights, Mapping | pd.Series) or len(weights) == 0:
+            raise ParameterError("`contrast` takes a dict from labels to weights, such as {1: 1, 0: -1}.")
+        labels, vector = self._data.labels, np.zeros(len(self))
+        for label, weight in weights.items():
+            check({"weight": weight}, {"weight": FINITE})
+            position = labels.get_loc(label) if label in labels else None
+            found = np.atleast_1d(np.arange(len(self))[position]) if position is not None else ()
+            if len(found) != 1:
+                raise ParameterError(
+                    f"`contrast` got {examples([label])}, which is not the label of one effect. "
+                    f"The labels are {examples(labels)}."
+                )
+            vector[found] += weight
+        return self._data.combine(vector)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The columns estimate, se, t_stat, p_value, and the pointwise lower and upper."""
+        return inference_frame(self._data.labels, self._data.values, self._se, self.df, self.alpha)
+
+    def summary(self) -> Summary:
+        """A table of the effects and their overall value, for a terminal or a notebook."""
+        sections: list[Section] = [self._table(), Table(self.overall.to_frame("overall"), self.alpha)]
+        return Summary.of(self._data.reporting.subject, sections)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the effects on `ax`, or on a new figure, and return the Axes.
+
+        An event study shows pointwise intervals and the band. Cohort-by-period effects are a grid.
+        """
+        from diffdiff.results import plots
+
+        data = self._data
+        frame = self.to_frame().assign(reference=data.reference, after=data.after)
+        if is_cohort_by_period(data.labels):
+            return plots.cohort_by_period(frame, data.reporting.subject, ax)
+        frame = frame.join(self.band.add_prefix("band_"))
+        draw = plots.event_study if is_event_time(data.labels) else plots.intervals
+        return draw(frame, data.reporting.subject, self.alpha, ax)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _table(self) -> Table:
+        return Table(self.to_frame(), self.alpha, set(np.flatnonzero(self._data.reference).tolist()))
+
+    def _series(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, self._data.labels.copy(), name=name, copy=True)
+
+    @cached_property
+    def _se(self) -> Floats:
+        return np.where(np.isnan(self._data.values), np.nan, self._data.covariance.se())
+
+    @cached_property
+    def _band_multiple(self) -> float:
+        with progress.shown(self._data.reporting.progress):
+            return simultaneous_critical_value(self._data.covariance, self._se, self.alpha, self.df)

@@ -1,0 +1,56 @@
+"""A single estimate, and the inference that follows from an estimate and its standard error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Floats
+from diffdiff.inference.intervals import p_value, pointwise_critical_value
+from diffdiff.results.summary import Summary, Table
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One estimate. Its inference is NaN, never 0, where it has no standard error."""
+
+    estimate: float
+    se: float
+    df: float = np.inf
+    alpha: float = 0.05
+
+    @property
+    def t_stat(self) -> float:
+        return self.estimate / self.se
+
+    @property
+    def p_value(self) -> float:
+        return float(p_value(self.t_stat, self.df))
+
+    @property
+    def conf_int(self) -> tuple[float, float]:
+        """(lower, upper), at level 1 − alpha."""
+        margin = pointwise_critical_value(self.alpha, self.df) * self.se
+        return self.estimate - margin, self.estimate + margin
+
+    def to_frame(self, label: str = "estimate") -> pd.DataFrame:
+        """One row, with the columns of `Effects.to_frame`."""
+        values, se = np.array([self.estimate]), np.array([self.se])
+        return inference_frame(pd.Index([label]), values, se, self.df, self.alpha)
+
+    def _repr_html_(self) -> str:
+        return Summary.of("Estimate", [Table(self.to_frame(""), self.alpha)])._repr_html_()
+
+
+def inference_frame(labels: pd.Index, estimate: Floats, se: Floats, df: float, alpha: float) -> pd.DataFrame:
+    """Estimates with their pointwise inference."""
+    margin = pointwise_critical_value(alpha, df) * se
+    columns = {
+        "estimate": estimate,
+        "se": se,
+        "t_stat": estimate / se,
+        "p_value": p_value(estimate / se, df),
+        "lower": estimate - margin,
+        "upper": estimate + margin,
+    }
+    return pd.DataFrame(columns, index=labels.copy())

@@ -1,0 +1,109 @@
+"""The results of an estimator with an effect for each cohort and period."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from diffdiff.arrays import Ints
+from diffdiff.errors import Notes
+from diffdiff.inference.wald import HypothesisTest, wald_test
+from diffdiff.results.aggregation import CellEffects
+from diffdiff.results.base import Results
+from diffdiff.results.effects import Effects
+from diffdiff.results.summary import Facts, Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A test of more effects than this is slow, and waits until it is asked for.
+QUICK_TEST = 2_000
+SUMMARY_EVENT_TIMES = 25
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class StaggeredResults(Results):
+    """Adds `group_time`, `aggregate` and `pretrend_test`. None of them needs the data."""
+
+    base_period: str
+    anticipation: float
+    _cells: CellEffects
+
+    @classmethod
+    def _from_cells(cls, cells: CellEffects, notes: Notes, /, **fields: Any) -> Self:
+        """Take the headline from the cells, and note what could not be computed."""
+        att = cells.att()
+        results = cls(
+            att=att.estimate, se=att.se, df=att.df, alpha=att.alpha, notes=(), _cells=cells, **fields
+        )
+        if np.isnan(att.estimate):
+            notes.warn("No effect could be estimated from adoption on, so `att` is NaN.")
+        elif np.isnan(att.se) and results.n_clusters > 1:
+            notes.warn(
+                "The effect does not vary between clusters beyond rounding, so its standard error is NaN."
+            )
+        if (test := results._quick_pretrend_test()) and test.note:
+            notes.add(f"There is no pre-trend test: {test.note}.")
+        return results
+
+    @cached_property
+    def group_time(self) -> Effects:
+        """The effect for each cohort and period, indexed by (group, time) in the user's labels."""
+        return self._cells.group_time()
+
+    def aggregate(
+        self,
+        kind: str,
+        *,
+        min_e: float | None = None,
+        max_e: float | None = None,
+        balance_e: float | None = None,
+    ) -> Effects:
+        """Average the cohort-by-period effects.
+
+        Parameters
+        ----------
+        kind : {"event_study", "group", "calendar", "simple"}
+            By time since adoption, by cohort, by period, or all in one.
+        min_e : float, optional
+            The first event time. For "event_study".
+        max_e : float, optional
+            The last event time. For all but "calendar".
+        balance_e : float, optional
+            Keep the cohorts that are observed this long after adoption, and stop there. For "event_study".
+        """
+        return self._cells.aggregate(kind, min_e=min_e, max_e=max_e, balance_e=balance_e)
+
+    @cached_property
+    def pretrend_test(self) -> HypothesisTest:
+        """The Wald test that every cohort-by-period effect before adoption and anticipation is 0."""
+        if len(cells := self._pre_cells) == 0:
+            return HypothesisTest.unavailable("no effect is estimated before adoption")
+        return wald_test(self._cells.estimate[cells], self._cells.covariance.take(cells), self.df)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the event study on `ax`, or on a new figure, and return the Axes."""
+        return self.aggregate("event_study").plot(ax)
+
+    @property
+    def _pre_cells(self) -> Ints:
+        cells = self._cells
+        estimated = np.isfinite(cells.estimate) & ~cells.reference
+        return np.flatnonzero(estimated & (cells.event_time < -self.anticipation))
+
+    def _quick_pretrend_test(self) -> HypothesisTest | None:
+        return self.pretrend_test if len(self._pre_cells) <= QUICK_TEST else None
+
+    def _details(self) -> list[Section]:
+        e = np.unique(self._cells.event_time[np.isfinite(self._cells.estimate)])
+        shown = e[np.argsort(np.abs(e), kind="stable")[:SUMMARY_EVENT_TIMES]]
+        table = self.aggregate("event_study", min_e=shown.min(), max_e=shown.max())._table()
+        test = self._quick_pretrend_test()
+        verdict = "see `pretrend_test`" if test is None else "not available" if test.note else str(test)
+        facts = [("Pre-trend test", verdict)]
+        if len(shown) < len(e):
+            facts.insert(
+                0, ("Event times", f"{len(shown)} of {len(e):,} shown; see `aggregate('event_study')`")
+            )
+        return [table, Facts(facts)]

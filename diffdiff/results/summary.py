@@ -1,0 +1,127 @@
+"""Summaries: one description of the content, written as text for a terminal and as HTML for a notebook."""
+
+import textwrap
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Floats
+from diffdiff.errors import label_text
+
+WIDTH = 88
+_LEFT = ' style="text-align:left"'
+
+
+class Section(Protocol):
+    def text(self) -> str: ...
+
+    def html(self) -> str: ...
+
+
+class Summary(str):
+    """Text that shows itself unquoted at a prompt, and as tables in a notebook."""
+
+    _html: str
+
+    @classmethod
+    def of(cls, title: str, sections: Sequence[Section]) -> Self:
+        summary = cls("\n\n".join([f"{title}\n{'=' * len(title)}", *(each.text() for each in sections)]))
+        body = "".join(each.html() for each in sections)
+        # The classes keep a notebook from reading a $ in a column's name as mathematics.
+        summary._html = f'<div class="tex2jax_ignore mathjax_ignore"><h4>{escape(title)}</h4>{body}</div>'
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Named values, one to a line."""
+
+    facts: Sequence[tuple[str, str]]
+
+    def text(self) -> str:
+        width = max(len(name) for name, _ in self.facts) + 2
+        return "\n".join(_wrap(value, name.ljust(width)) for name, value in self.facts)
+
+    def html(self) -> str:
+        rows = (f"<tr><th{_LEFT}>{escape(k)}</th><td{_LEFT}>{escape(v)}</td></tr>" for k, v in self.facts)
+        return f"<table>{''.join(rows)}</table>"
+
+
+@dataclass(frozen=True)
+class Bullets:
+    heading: str
+    items: Sequence[str]
+
+    def text(self) -> str:
+        return "\n".join([self.heading, *(_wrap(item, "- ") for item in self.items)])
+
+    def html(self) -> str:
+        items = "".join(f"<li>{escape(item)}</li>" for item in self.items)
+        return f"<p><b>{escape(self.heading)}</b></p><ul>{items}</ul>"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Estimates with their inference, from a frame with the columns of `Effects.to_frame`."""
+
+    frame: pd.DataFrame
+    alpha: float
+    references: Collection[int] = ()  # positions of the rows that are 0 by construction
+
+    def text(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+        return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
+
+    def html(self) -> str:
+        head, *body = self._rows()
+        header = "".join(f"<th>{escape(cell)}</th>" for cell in head)
+        rows = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in body)
+        return (
+            f'<table style="text-align:right"><thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>'
+        )
+
+    def _rows(self) -> list[list[str]]:
+        index = self.frame.index
+        style = number_format(self.frame["estimate"].to_numpy(), self.frame["se"].to_numpy())
+        names = ["" if name is None else str(name).replace("_", " ") for name in index.names]
+        rows = [[*names, "estimate", "std. error", "t", "p-value", f"{level(self.alpha)} interval"]]
+        for position, row in enumerate(self.frame.itertuples()):
+            labels = [label_text(label) for label in (row.Index if index.nlevels > 1 else [row.Index])]
+            if position in self.references:
+                inference = ["(reference)", "", "", ""]
+            elif np.isnan(row.se):
+                inference = ["nan", "", "", ""]
+            else:
+                p = "<0.001" if row.p_value < 0.001 else f"{row.p_value:.3f}"
+                interval = f"[{row.lower:{style}}, {row.upper:{style}}]"
+                inference = [f"{row.se:{style}}", f"{row.t_stat:.2f}", p, interval]
+            rows.append([*labels, f"{row.estimate:{style}}", *inference])
+        return rows
+
+
+def level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):.10g}%"
+
+
+def number_format(estimate: Floats, se: Floats, digits: int = 3) -> str:
+    """One format for a set of estimates, which gives a typical standard error `digits` significant digits."""
+    sizes = se[se > 0] if (se > 0).any() else np.abs(estimate[np.abs(estimate) > 0])
+    decimals = digits - 1 - (int(np.floor(np.log10(np.median(sizes)))) if len(sizes) else 0)
+    return f".{digits}e" if abs(decimals) > 8 else f"z,.{max(decimals, 0)}f"
+
+
+def _wrap(text: str, lead: str) -> str:
+    indent = " " * len(lead)
+    return textwrap.fill(text, WIDTH, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False)
