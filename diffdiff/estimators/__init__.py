@@ -1,0 +1,1 @@
+"""The estimators, by the design that they serve."""

@@ -1,0 +1,227 @@
+"""The estimator of Callaway and Sant'Anna (2021)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff.base import Estimator
+from diffdiff.data.rows import Roles, read_rows
+from diffdiff.errors import DataError, Notes, ParameterError, count
+from diffdiff.estimators.staggered.adjusted import estimate_by_comparisons
+from diffdiff.estimators.staggered.cautions import report_failures, warn_of_small_groups
+from diffdiff.estimators.staggered.cells import CellEstimates, Cells, plan_cells
+from diffdiff.estimators.staggered.cohort_means import estimate_by_means, means_suffice
+from diffdiff.estimators.staggered.sample import Sample, select_sample
+from diffdiff.inference.bootstrap import Bootstrap
+from diffdiff.inference.variance import Variance
+from diffdiff.parameters import RandomState, Rule, one_of
+from diffdiff.results.aggregation import CellEffects
+from diffdiff.results.effects import Reporting
+from diffdiff.results.staggered import StaggeredResults
+
+_METHODS = {"dr": "doubly robust", "ipw": "inverse probability weighting", "reg": "outcome regression"}
+
+
+class CallawaySantAnna(Estimator[StaggeredResults]):
+    """Effects of a treatment that units adopt at different times, for each cohort and period.
+
+    Each effect is a two-period comparison of one cohort with units that are still untreated, so
+    effects may differ freely between cohorts and over time.
+
+    Parameters
+    ----------
+    outcome, unit, time : str
+        Column names. `unit` may be left out with ``panel=False``.
+    first_treat : str, optional
+        Column with each unit's first treated period. Never treated is missing, infinite or 0.
+    treatment : str, optional
+        In place of `first_treat`: a 0/1 column that stays on once it is on.
+    covariates : list of str or str, optional
+        Columns, or a formula such as ``"~ x + I(x**2) + C(region)"``. Trends need only be parallel
+        given these. A panel takes them from the earlier period of each comparison.
+    weights : str, optional
+        Column of sampling weights.
+    cluster : str or list of str, optional
+        One column besides `unit`, which is the default.
+    method : {"dr", "ipw", "reg"}, default "dr"
+        How covariates enter: doubly robust, by propensity weights, or by outcome regression.
+    control_group : {"never_treated", "not_yet_treated"}, default "never_treated"
+        Who the cohorts are compared with.
+    base_period : {"universal", "varying"}, default "universal"
+        Compare a period before adoption with the cohort's last clean period, or with the one before it.
+    anticipation : float, default 0
+        How long before adoption units may already respond, counted as event time is.
+    panel : bool, default True
+        False for repeated cross-sections.
+    unbalanced : {"pairwise", "drop_units", "cross_section"}, default "pairwise"
+        Where units miss periods: use those seen in both periods of a comparison, drop them, or treat
+        the rows as cross-sections.
+    n_bootstrap : int, default 0
+        Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
+    bootstrap_weights : {"rademacher", "mammen", "webb"}, default "rademacher"
+        The distribution of the multipliers.
+    missing : {"drop", "raise"}, default "drop"
+        What to do with rows that hold a missing or infinite value.
+    rank_deficient_action : {"warn", "error", "silent"}, default "warn"
+        What to do about constant or collinear covariates, which are dropped.
+    alpha : float, default 0.05
+        Intervals and bands have level 1 − alpha.
+    random_state : int or numpy generator, optional
+        Seeds the bootstrap.
+    n_jobs : int, optional
+        Threads, for data of over a million rows. It changes no result.
+    progress : bool, default True
+        Show a bar in a terminal or notebook once the work has taken two seconds.
+
+    Attributes
+    ----------
+    results_ : StaggeredResults
+        `att`, `se`, `group_time`, `aggregate`, `pretrend_test`, `notes` and more.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_staggered(effect=2.0, random_state=0)
+    >>> est = dd.CallawaySantAnna(outcome="outcome", unit="unit", time="time", first_treat="first_treat")
+    >>> round(est.fit(df).results_.att)
+    2
+    """
+
+    _rules: ClassVar[Mapping[str, Rule]] = {
+        "base_period": one_of("universal", "varying"),
+        "unbalanced": one_of("pairwise", "drop_units", "cross_section"),
+    }
+
+    def __init__(
+        self,
+        *,
+        outcome: str | None = None,
+        unit: str | None = None,
+        time: str | None = None,
+        first_treat: str | None = None,
+        treatment: str | None = None,
+        covariates: Sequence[str] | str | None = None,
+        weights: str | None = None,
+        cluster: Sequence[str] | str | None = None,
+        method: str = "dr",
+        control_group: str = "never_treated",
+        base_period: str = "universal",
+        anticipation: float = 0,
+        panel: bool = True,
+        unbalanced: str = "pairwise",
+        n_bootstrap: int = 0,
+        bootstrap_weights: str = "rademacher",
+        missing: str = "drop",
+        rank_deficient_action: str = "warn",
+        alpha: float = 0.05,
+        random_state: RandomState = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> None:
+        self.outcome = outcome
+        self.unit = unit
+        self.time = time
+        self.first_treat = first_treat
+        self.treatment = treatment
+        self.covariates = covariates
+        self.weights = weights
+        self.cluster = cluster
+        self.method = method
+        self.control_group = control_group
+        self.base_period = base_period
+        self.anticipation = anticipation
+        self.panel = panel
+        self.unbalanced = unbalanced
+        self.n_bootstrap = n_bootstrap
+        self.bootstrap_weights = bootstrap_weights
+        self.missing = missing
+        self.rank_deficient_action = rank_deficient_action
+        self.alpha = alpha
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def _fit(self, df: Any, notes: Notes) -> StaggeredResults:
+        sample = self._sample(df, notes)
+        cells = plan_cells(sample, self.anticipation, self.base_period, self.control_group)
+        compared = cells.take(~cells.reference)
+        warn_of_small_groups(sample, compared, notes)
+        if means_suffice(sample):
+            estimates = estimate_by_means(sample, compared)
+        else:
+            estimates = estimate_by_comparisons(
+                sample, compared, self.method, self.rank_deficient_action, notes
+            )
+        report_failures(sample, compared, estimates.failure, notes)
+        bootstrap = Bootstrap.requested(self.n_bootstrap, self.bootstrap_weights, self.random_state, notes)
+        variance = Variance.clustered(sample.census.n_clusters, bootstrap, notes)
+        reporting = Reporting(np.inf, float(self.alpha), str(self.outcome), bool(self.progress))
+        return StaggeredResults._from_cells(
+            _cell_effects(sample, cells, estimates, variance, reporting),
+            notes,
+            estimator=type(self).__name__,
+            n_obs=sample.n_obs,
+            n_units=sample.n_units,
+            n_clusters=sample.census.n_clusters,
+            base_period=self.base_period,
+            anticipation=self.anticipation,
+            _settings=self._settings(sample, variance),
+        )
+
+    def _sample(self, df: Any, notes: Notes) -> Sample:
+        if self.panel and self.unit is None:
+            raise DataError("A panel needs `unit`, the column of ids. For cross-sections, pass panel=False.")
+        if not self.panel and self.unbalanced == "drop_units":
+            raise ParameterError("`unbalanced='drop_units'` applies to a panel, but `panel` is False.")
+        return select_sample(
+            read_rows(df, Roles.of(self), self.missing, notes),
+            panel=self.panel,
+            anticipation=self.anticipation,
+            unbalanced=self.unbalanced,
+            n_jobs=self.n_jobs,
+            notes=notes,
+        )
+
+    def _settings(self, sample: Sample, variance: Variance) -> tuple[tuple[str, str], ...]:
+        adjustment = f"{_METHODS[self.method]}, {count(len(sample.terms), 'covariate')}"
+        design = [self.control_group.replace("_", "-") + " controls", f"{self.base_period} base period"]
+        design += [f"anticipation {self.anticipation:g}"] * (self.anticipation > 0)
+        design += ["cross-sections"] * (not sample.panel)
+        return (
+            ("Outcome", f"{self.outcome}{'' if self.weights is None else f', weighted by {self.weights}'}"),
+            ("Method", adjustment if sample.terms else "difference of means, no covariates"),
+            ("Design", ", ".join(design)),
+            ("Std. errors", variance.describe(Roles.of(self).clustered_by)),
+        )
+
+
+def _cell_effects(
+    sample: Sample, cells: Cells, estimates: CellEstimates, variance: Variance, reporting: Reporting
+) -> CellEffects:
+    """Put the reference cells and the cohorts' sizes beside the estimates, with their joint covariance."""
+    n_cohorts, n_columns = len(sample.starts), estimates.loadings.shape[1]
+    failed, compared = estimates.failure != "", np.flatnonzero(~cells.reference)
+    estimate = np.zeros(len(cells))
+    estimate[compared] = np.where(failed, np.nan, estimates.estimate)
+    placed = sparse.eye_array(len(cells), format="csc")[:, compared[~failed]] @ estimates.loadings[~failed]
+    loadings = sparse.vstack([placed, sparse.eye_array(n_cohorts, n_columns)], format="csr")
+    # What rounding is relative to: the outcome for a cell, while the sizes are exact.
+    scale = np.repeat([np.sqrt(sample.census.sum_of_squares / sample.n_obs), 0], [len(cells), n_cohorts])
+    sums = sample.chunks.sum(
+        lambda chunk: variance.sums(estimates.scores(chunk), chunk, n_columns), "Standard errors"
+    )
+    return CellEffects(
+        cohort=cells.cohort,
+        period=cells.time,
+        estimate=estimate,
+        reference=cells.reference,
+        size=sample.census.size,
+        covariance=variance.covariance(sums, loadings, scale),
+        starts=sample.starts,
+        periods=sample.periods,
+        cohort_labels=sample.cohort_labels[:-1],
+        period_labels=sample.period_labels,
+        reporting=reporting,
+    )

@@ -1,0 +1,60 @@
+"""The cells of a staggered design: which two periods and which controls each effect compares."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from diffdiff.arrays import Bools, Floats, Ints, Sparse
+from diffdiff.data.layouts import Chunk
+from diffdiff.estimators.staggered.sample import Sample
+from diffdiff.inference.scores import Scores
+
+NO_ROWS = "the cohort or its controls have no usable rows in the two periods"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Positions among the sample's cohorts and periods, one entry for each cell."""
+
+    cohort: Ints
+    time: Ints
+    base: Ints
+    first_control: Ints  # the controls are the cohorts from this one on, except the cell's own
+
+    def __len__(self) -> int:
+        return len(self.cohort)
+
+    @property
+    def reference(self) -> Bools:
+        return self.time == self.base
+
+    def take(self, cells: Ints | Bools) -> Self:
+        return type(self)(self.cohort[cells], self.time[cells], self.base[cells], self.first_control[cells])
+
+
+class CellEstimates(NamedTuple):
+    """The cells' estimates, and their influence: φ = loadings · scores.
+
+    The first columns of the scores are, for each cohort, what a unit adds to that cohort's size.
+    """
+
+    estimate: Floats  # (cells,)
+    failure: NDArray[Any]  # (cells,) why the cell cannot be estimated, or ""
+    loadings: Sparse  # (cells, columns)
+    scores: Callable[[Chunk], Iterator[Scores]]
+
+
+def plan_cells(sample: Sample, anticipation: float, base_period: str, control_group: str) -> Cells:
+    clean = sample.lead() > anticipation
+    never, n_periods = len(clean) - 1, clean.shape[1]
+    cohort, time = np.divmod(np.arange(never * n_periods), n_periods)
+    base = clean.sum(axis=1)[cohort] - 1
+    if base_period == "varying":
+        base = np.where(sample.lead()[cohort, time] > 0, time - 1, base)
+    first_control = np.full(len(cohort), never)
+    if control_group == "not_yet_treated":
+        first_control = (~clean).sum(axis=0)[np.maximum(time, base)]
+    return Cells(cohort, time, base, first_control).take(base >= 0)

@@ -1,0 +1,103 @@
+"""Cells without covariates, as contrasts of cohort-by-period means.
+
+This holds for cross-sections, and for a balanced panel with constant weights. A unit's scores are then
+its deviations from its own cohort's means: a few columns, however many cells it takes part in.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff.arrays import Floats, Ints, ratio
+from diffdiff.data.layouts import Chunk, Group
+from diffdiff.estimators.staggered.cells import NO_ROWS, CellEstimates, Cells
+from diffdiff.estimators.staggered.sample import Sample
+from diffdiff.inference.scores import Scores
+
+
+class _Totals(NamedTuple):
+    weight: Floats  # (cohorts, periods)
+    outcome: Floats  # (cohorts, periods)
+
+
+class _Columns(NamedTuple):
+    """Where each cohort and period has its scores. In a panel, a unit's weight is its size."""
+
+    deviation: Ints  # (cohorts, periods) of w (y − mean)
+    weight: Ints  # (cohorts, periods) of w
+    total: int
+
+
+def means_suffice(sample: Sample) -> bool:
+    return not sample.terms and sample.n_incomplete == 0 and not sample.census.changing
+
+
+def estimate_by_means(sample: Sample, cells: Cells) -> CellEstimates:
+    n_cohorts, n_periods = shape = sample.census.rows.shape
+    weight, total = sample.chunks.sum(partial(_totals, shape=shape), "Means")
+    mean = ratio(total, weight)
+    columns = _columns(n_cohorts, n_periods, sample.panel)
+
+    cell, cohort = _members(cells, n_cohorts)
+    is_control = cohort != cells.cohort[cell]
+    side = 2 * cell + is_control
+    estimate, empty = np.zeros(len(cells)), np.zeros(len(cells), dtype=bool)
+    loadings = sparse.csr_array((len(cells), columns.total))
+    for sign, period in ((1, cells.time), (-1, cells.base)):
+        at = cohort, period[cell]
+        side_weight = np.bincount(side, weight[at])
+        side_mean = ratio(np.bincount(side, total[at]), side_weight)
+        estimate += sign * (side_mean[::2] - side_mean[1::2])
+        empty |= (side_weight == 0).reshape(-1, 2).any(axis=1)
+        # A unit's share of its side's error is w (y − side mean) / side weight, split at its cohort's mean.
+        share = ratio(np.where(is_control, -sign, sign), side_weight[side])
+        between = share * (mean[at] - side_mean[side])
+        for values, column in ((share, columns.deviation[at]), (between, columns.weight[at])):
+            loadings += sparse.csr_array((values, (cell, column)), shape=loadings.shape)
+    scores = partial(_scores, mean=mean, columns=columns)
+    return CellEstimates(estimate, np.where(empty, NO_ROWS, ""), loadings, scores)
+
+
+def _columns(n_cohorts: int, n_periods: int, panel: bool) -> _Columns:
+    deviation = n_cohorts + np.arange(n_cohorts * n_periods).reshape(n_cohorts, n_periods)
+    weight = np.indices(deviation.shape)[0] if panel else deviation + deviation.size
+    return _Columns(deviation, weight, int(max(deviation.max(), weight.max())) + 1)
+
+
+def _members(cells: Cells, n_cohorts: int) -> tuple[Ints, Ints]:
+    """Each (cell, cohort) where the cohort is the cell's own or one of its controls."""
+    cohorts = np.arange(n_cohorts)
+    cell, cohort = np.nonzero((cohorts == cells.cohort[:, None]) | (cohorts >= cells.first_control[:, None]))
+    return cell, cohort
+
+
+def _arrays(chunk: Chunk, group: Group) -> tuple[slice, Floats, Floats]:
+    """A group's periods, its outcomes in them (periods, units) as a new array, and its weights."""
+    if group.period is None:
+        # Unit levels cancel in every cell. Left in, they would swamp the changes in the cross-products.
+        return slice(None), chunk.y[:, group.rows] - chunk.y[0, group.rows], chunk.w[0, group.rows]
+    return slice(group.period, group.period + 1), chunk.y[None, group.rows].copy(), chunk.w[group.rows]
+
+
+def _totals(chunk: Chunk, shape: tuple[int, ...]) -> _Totals:
+    totals = _Totals(np.zeros(shape), np.zeros(shape))
+    for group in chunk.groups():
+        periods, y, w = _arrays(chunk, group)
+        totals.weight[group.cohort, periods] = w.sum()
+        totals.outcome[group.cohort, periods] = y @ w
+    return totals
+
+
+def _scores(chunk: Chunk, mean: Floats, columns: _Columns) -> Iterator[Scores]:
+    for group in chunk.groups():
+        periods, y, w = _arrays(chunk, group)
+        at = group.cohort, periods
+        y -= mean[at][:, None]
+        y *= w
+        places, values = [np.array([group.cohort]), columns.deviation[at]], [chunk.size[group.rows], y]
+        if group.period is not None:
+            places, values = [*places, columns.weight[at]], [*values, w]
+        yield Scores(group.rows, np.concatenate(places), np.vstack(values))

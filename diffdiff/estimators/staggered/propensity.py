@@ -1,0 +1,89 @@
+"""The propensity scores of two-period comparisons, and the controls' moments when reweighted by them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.data.layouts import Chunk
+from diffdiff.engines.chunks import Chunks
+from diffdiff.estimators.staggered.comparisons import CONTROL, TREATED, Comparison
+from diffdiff.estimators.staggered.regressions import Moments, Regressions
+from diffdiff.linalg.least_squares import gram
+from diffdiff.linalg.logit import LogitSums, fit_logit, logit_sums, odds
+
+TRIM = 0.995  # a control with a propensity from here on gets no weight
+NO_OVERLAP = 0.999  # a cell with a propensity from here on is not estimated
+
+
+class Reweighted(NamedTuple):
+    moments: Moments  # of the controls, with the weights of `control_weights`
+    information: Floats  # (weightings, terms, terms) Σ w p (1 − p) x x'
+    n_trimmed: Ints  # (weightings,)
+    n_without_overlap: Ints  # (weightings,)
+
+
+class Propensity(NamedTuple):
+    coefficients: Floats  # (weightings, terms)
+    converged: Bools  # (weightings,)
+    reweighted: Reweighted
+
+
+def control_weights(w: Floats, treatment_odds: Floats) -> Floats:
+    """w p / (1 − p), and 0 where trimmed."""
+    return w * treatment_odds * (treatment_odds < TRIM / (1 - TRIM))
+
+
+def fit_propensities(
+    chunks: Chunks[Any], comparisons: Sequence[Comparison], regressions: Sequence[Regressions]
+) -> list[Propensity]:
+    """Fit every comparison's logits side by side, so that one Newton step is one pass over the data."""
+    edges = np.cumsum([comparison.n_weightings for comparison in comparisons])[:-1]
+
+    def evaluate(coefficients: Floats, active: Bools) -> LogitSums:
+        each = comparisons, np.split(coefficients, edges), np.split(active, edges)
+        sums = chunks.sum_each(_logit_sums, *each, label="Propensity scores")
+        return LogitSums(*map(np.concatenate, zip(*sums, strict=True)))
+
+    start, usable, wanted = map(np.concatenate, zip(*map(_start, regressions), strict=True))
+    fitted, converged = fit_logit(evaluate, start, usable, wanted)
+    coefficients = np.split(fitted, edges)
+    reweighted = chunks.sum_each(_reweight, comparisons, coefficients, label="Reweighting")
+    return list(map(Propensity, coefficients, np.split(converged, edges), reweighted))
+
+
+def _start(regressions: Regressions) -> tuple[Floats, Bools, Bools]:
+    """The intercept-only fit, the usable terms, and whether the model is worth fitting."""
+    wanted = ~regressions.empty & ~regressions.lacking.any(axis=(0, 2))
+    weight = np.where(wanted, regressions.moments.weight.sum(axis=1), 1)
+    start = np.zeros(regressions.usable.shape)
+    start[:, 0] = np.log(weight[TREATED] / weight[CONTROL])
+    return start, regressions.usable, wanted
+
+
+def _logit_sums(chunk: Chunk, comparison: Comparison, coefficients: Floats, active: Bools) -> LogitSums:
+    m, k = coefficients.shape
+    total = LogitSums(np.zeros(m), np.zeros((m, k)), np.zeros((m, k, k)))
+    for part in comparison.parts(chunk) if active.any() else ():
+        x, w = comparison.design(chunk, part.rows)
+        sums = logit_sums(coefficients[active], x, w[active], success=part.side == TREATED)
+        for running, more in zip(total, sums, strict=True):
+            running[active] += more
+    return total
+
+
+def _reweight(chunk: Chunk, comparison: Comparison, coefficients: Floats) -> Reweighted:
+    m, k = coefficients.shape
+    moments, information = Moments.zeros(comparison), np.zeros((m, k, k))
+    n_trimmed, n_without_overlap = np.zeros((2, m), dtype=np.int64)
+    for part in comparison.parts(chunk):
+        x, w = comparison.design(chunk, part.rows)
+        treatment_odds = odds(coefficients, x)
+        p = treatment_odds / (1 + treatment_odds)
+        information += gram(x, w * p / (1 + treatment_odds))
+        n_without_overlap += ((p >= NO_OVERLAP) & (w > 0)).sum(axis=1)
+        if part.side == CONTROL:
+            n_trimmed += ((p >= TRIM) & (w > 0)).sum(axis=1)
+            moments.include(part, x, control_weights(w, treatment_odds), comparison.outcome(chunk, part.rows))
+    return Reweighted(moments, information, n_trimmed, n_without_overlap)

@@ -1,0 +1,171 @@
+"""Which cohorts, periods and units a staggered design can use, and who serves as never treated."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, elapsed
+from diffdiff.data.layouts import Census, Panel
+from diffdiff.data.reshape import to_cross_sections, to_panel
+from diffdiff.data.rows import Rows
+from diffdiff.engines.chunks import Chunks
+from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The data, with all that is known of them globally. The last cohort is the never treated."""
+
+    chunks: Chunks[Any]
+    census: Census
+    panel: bool  # are the chunks panels, rather than cross-sections?
+    starts: Floats  # (cohorts,)
+    periods: Floats
+    cohort_labels: tuple[Any, ...]
+    period_labels: tuple[Any, ...]
+    terms: list[str]  # the covariates' names, for messages
+    adoption: str  # the column that the cohorts come from, for messages
+
+    @classmethod
+    def read(cls, rows: Rows, panel: bool, n_jobs: int | None) -> Self:
+        chunks: Chunks[Any] = Chunks(to_panel(rows) if panel else to_cross_sections(rows), n_jobs)
+        cohorts, timeline = rows.cohorts, rows.timeline
+        return cls(
+            chunks=chunks,
+            census=_count(chunks),
+            panel=panel,
+            starts=cohorts.starts,
+            periods=timeline.values,
+            cohort_labels=cohorts.labels,
+            period_labels=tuple(timeline.labels),
+            terms=rows.terms,
+            adoption=rows.adoption,
+        )
+
+    @property
+    def n_obs(self) -> int:
+        return int(self.census.rows.sum())
+
+    @property
+    def n_units(self) -> int:
+        return int(self.census.units.sum())
+
+    @property
+    def n_incomplete(self) -> int:
+        """The units of a panel that miss some period."""
+        return self.n_units - int(self.census.complete.sum())
+
+    def lead(self) -> Floats:
+        """(cohorts, periods): how long before the cohort's adoption each period is."""
+        return elapsed(self.starts[:, None], self.periods)
+
+    def describe(self, cohorts: Bools) -> str:
+        labels = [label for label, chosen in zip(self.cohort_labels, cohorts, strict=True) if chosen]
+        return f"{count(self.census.units[cohorts].sum(), 'unit')} first treated in {examples(labels)}"
+
+    def restrict(
+        self, *, drop: Any = False, never: Any = False, periods: Any = True, **options: bool
+    ) -> Self:
+        """Drop some cohorts, count some as never treated, and keep some periods. Each is a mask."""
+        drop, never = np.full(len(self.starts), drop), np.full(len(self.starts), never)
+        periods = np.full(len(self.periods), periods)
+        stays = ~(drop | never)
+        stays[-1] = True
+        number = np.where(stays, np.cumsum(stays) - 1, np.where(never, stays.sum() - 1, -1))
+        if periods.sum() < 2 or stays.sum() < 2:
+            raise DataError(
+                f"The {self.adoption} leaves nothing to compare. It takes a cohort with a period before its "
+                "adoption and anticipation, and units that are still untreated in a later period."
+            )
+        chunks = self.chunks.map(lambda chunk: chunk.restrict(number, periods, **options))
+        return replace(
+            self,
+            chunks=chunks,
+            census=_count(chunks),
+            starts=self.starts[stays],
+            periods=self.periods[periods],
+            cohort_labels=tuple(self.cohort_labels[g] for g in np.flatnonzero(stays)),
+            period_labels=tuple(self.period_labels[t] for t in np.flatnonzero(periods)),
+        )
+
+
+def select_sample(
+    rows: Rows, *, panel: bool, anticipation: float, unbalanced: str, n_jobs: int | None, notes: Notes
+) -> Sample:
+    """Every cohort of the result has a clean period, and some units are untreated throughout."""
+    if rows.timeline.counted and anticipation % 1:
+        raise ParameterError(
+            f"`anticipation` counts the periods of the {rows.timeline.column}, so it must be a whole number; "
+            f"got {anticipation}."
+        )
+    sample = _late_adopters_as_never(Sample.read(rows, panel, n_jobs), anticipation, notes)
+    sample = _comparable(sample, anticipation, notes)
+    if sample.n_incomplete == 0:
+        return sample
+    sample = _apply_unbalanced(sample, unbalanced, notes)
+    return _comparable(sample, anticipation, notes)
+
+
+def _count(chunks: Chunks[Any]) -> Census:
+    return chunks.sum(lambda chunk: chunk.census(), "Counting")
+
+
+def _late_adopters_as_never(sample: Sample, anticipation: float, notes: Notes) -> Sample:
+    late = (sample.lead()[:, -1] > anticipation) & np.isfinite(sample.starts)
+    if not late.any():
+        return sample
+    notes.add(f"Counted {sample.describe(late)}, after the last period, as never treated.")
+    return sample.restrict(never=late)
+
+
+def _comparable(sample: Sample, anticipation: float, notes: Notes) -> Sample:
+    """Each step can call for another, since dropping units may empty a period or the control group."""
+    while True:
+        occupied = sample.census.rows > 0
+        too_early = sample.lead()[:, 0] <= anticipation
+        if not (occupied[:-1].any(axis=1).all() and occupied.any(axis=0).all()):
+            sample = sample.restrict(drop=~occupied.any(axis=1), periods=occupied.any(axis=0))
+        elif not occupied[-1].any():
+            sample = _last_cohort_as_never(sample, anticipation, notes)
+        elif too_early.any():
+            n_rows = sample.census.rows[too_early].sum()
+            notes.warn(
+                f"Dropped {sample.describe(too_early)} ({count(n_rows, 'row')}): "
+                f"they have no period before adoption{' and anticipation' if anticipation else ''}."
+            )
+            sample = sample.restrict(drop=too_early)
+        else:
+            return sample
+
+
+def _last_cohort_as_never(sample: Sample, anticipation: float, notes: Notes) -> Sample:
+    last = np.arange(len(sample.starts)) == len(sample.starts) - 2
+    clean = sample.lead()[-2] > anticipation
+    text = f"No unit is never treated, so the last cohort ({sample.describe(last)}) serves only as a control."
+    if not clean.all():
+        n_rows, first = sample.census.rows[:, ~clean].sum(), sample.period_labels[clean.sum()]
+        text += f" Dropped the periods from {label_text(first)} on ({count(n_rows, 'row')})."
+    notes.warn(text)
+    return sample.restrict(never=last, periods=clean)
+
+
+def _apply_unbalanced(sample: Sample, rule: str, notes: Notes) -> Sample:
+    n_periods = len(sample.periods)
+    n_absent = sample.n_units * n_periods - sample.n_obs
+    n_partial = sample.n_obs - n_periods * (sample.n_units - sample.n_incomplete)
+    consequence = {
+        "pairwise": "each comparison uses the units seen in both of its periods",
+        "drop_units": f"these units were dropped ({count(n_partial, 'row')})",
+        "cross_section": "the rows are compared as repeated cross-sections",
+    }
+    notes.warn(
+        f"The panel is unbalanced: {sample.n_incomplete:,} of {count(sample.n_units, 'unit')} miss some "
+        f"period ({count(n_absent, 'row')} absent). Under unbalanced={rule!r}, {consequence[rule]}."
+    )
+    if rule == "drop_units":
+        return sample.restrict(complete_only=True)
+    if rule == "cross_section":
+        chunks = sample.chunks.map(Panel.as_cross_sections)
+        return replace(sample, chunks=chunks, census=_count(chunks), panel=False)
+    return sample
