@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.colors import CenteredNorm
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -49,7 +48,7 @@ def event_study(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None
     if after.any() and not after.all():
         ax.axvline((e[~after].max() + e[after].min()) / 2, color=_GREY, linewidth=0.8, linestyle=":")
     if len(e) <= 16:
-        _ticks(ax.xaxis, e, frame.index, room=70)
+        ax.set_xticks(e)
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=bool((e % 1 == 0).all()), steps=[1, 2, 5, 10]))
     return _finish(ax, "Time since adoption", subject, handles, alpha)
@@ -60,7 +59,7 @@ def intervals(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) 
     ax = _axes(ax)
     x = np.arange(len(frame), dtype=float)
     points = _points(ax, x, frame, _AFTER._replace(label="Estimate"), len(frame))
-    _ticks(ax.xaxis, x, frame.index, room=70)
+    _ticks(ax, "x", frame.index)
     ax.set_xlim(-0.5, len(x) - 0.5)
     name = "" if frame.index.name is None else str(frame.index.name)
     return _finish(ax, {"group": "Cohort", "time": "Period"}.get(name, name), subject, [points], alpha)
@@ -86,10 +85,10 @@ def cohort_by_period(frame: pd.DataFrame, subject: str, ax: Axes | None) -> Axes
     ax.stairs(adoption, edges, orientation="horizontal", baseline=None, color="black", linewidth=1.8)
     title = "Treated to the right of the line"
     if _write_cells(ax, frame, column, row, np.nanmax(np.abs(grid), initial=0)):
-        title += "; standard errors in brackets"
-    ax.set_title(title, loc="left", fontsize="small", color=_GREY)
-    _ticks(ax.xaxis, np.arange(shape[1], dtype=float), periods, room=80)
-    _ticks(ax.yaxis, np.arange(shape[0], dtype=float), cohorts, room=20)
+        title += "; standard errors in parentheses"
+    ax.set_title(title, fontsize="small", color=_GREY)
+    _ticks(ax, "x", periods)
+    _ticks(ax, "y", cohorts)
     ax.set(xlabel="Period", ylabel="Cohort")
     return ax
 
@@ -126,19 +125,34 @@ def _finish(ax: Axes, xlabel: str, subject: str, handles: list[Line2D], alpha: f
         Line2D([], [], color=_GREY, linewidth=1.4, label=f"{level(alpha)} pointwise interval"),
         Patch(facecolor=_GREY, alpha=_BAND_OPACITY, label=f"{level(alpha)} simultaneous band"),
     ]
-    # Above the Axes, the legend covers no interval.
-    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
-    columns = 3 if _room(ax)[0] > 340 else 2
-    ax.legend(handles=[*keys, *handles], ncols=columns, frameon=False, fontsize="small", **place)
+    width, height = _room(ax)
+    columns = 3 if width > 340 else 2 if width > 240 else 1
+    ax.legend(
+        handles=[*keys, *handles],
+        loc="upper left",
+        ncols=columns,
+        fontsize="small",
+        edgecolor="none",
+        framealpha=1,
+    )
+    # Make room for the legend, so that it covers no interval.
+    share = min((14 * np.ceil((len(keys) + len(handles)) / columns) + 6) / height, 0.5)
+    bottom, top = ax.dataLim.intervaly
+    low = ax.get_ylim()[0]
+    if top > bottom:
+        ax.set_ylim(low, max(low + (top - low) / (1 - share), ax.get_ylim()[1]), auto=None)
     return ax
 
 
-def _ticks(axis: Axis, places: Floats, labels: Sequence[Any], room: int) -> None:
-    """Write the user's own labels, skipping some if they would need more than `room` characters or lines."""
+def _ticks(ax: Axes, axis: str, labels: Sequence[Any]) -> None:
+    """Write the user's own labels at 0, 1, 2, ..., skipping some where they would not fit."""
     texts = [label_text(label) for label in labels]
-    need = len(texts) * (max(map(len, texts)) + 2 if axis.axis_name == "x" else 1)  # type: ignore[attr-defined]
-    step = -(-need // room)
-    axis.set_ticks(places[::step], texts[::step], parse_math=False)
+    width, height = _room(ax)
+    share = 6.5 * (max(map(len, texts)) + 2) / width if axis == "x" else 16 / height
+    step = int(np.ceil(len(texts) * share))
+    (ax.xaxis if axis == "x" else ax.yaxis).set_ticks(
+        range(0, len(texts), step), texts[::step], parse_math=False
+    )
 
 
 def _write_cells(ax: Axes, frame: pd.DataFrame, x: Any, y: Any, largest: float) -> bool:
