@@ -14,12 +14,27 @@ Sparse: TypeAlias = Any  # a scipy.sparse array; scipy ships no annotations
 
 # Work on long arrays is cut into blocks of about this many numbers, to bound its memory.
 BLOCK = 2**20
+# Where several cheap steps follow one another, blocks of this size stay in the processor's cache.
+CACHED = 2**16
 
 
 def blocks(start: int, stop: int, size: int) -> Iterator[slice]:
     """Cut a range into consecutive slices of at most `size` (and at least one) items."""
     size = max(size, 1)
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
+
+
+def take_last(array: Any, positions: Ints) -> Any:
+    """Take positions on the last axis, into a new array in C order."""
+    if array.strides[-1] == 0:  # a broadcast constant
+        return np.repeat(array[..., :1], len(positions), axis=-1)
+    if array.flags.c_contiguous or not array.flags.f_contiguous:
+        return array.take(positions, axis=-1)
+    # numpy would first copy a transposed array whole. Small pieces turn round inside the processor's cache.
+    taken = np.empty((*array.shape[:-1], len(positions)), dtype=array.dtype)
+    for part in blocks(0, len(positions), CACHED // 2 * array.shape[-1] // array.size):
+        taken[..., part] = array.T.take(positions[part], axis=0).T
+    return taken
 
 
 def ratio(numerator: Floats | Ints | float, denominator: Floats | Ints) -> Floats:

@@ -14,6 +14,7 @@ from diffdiff import parameters as p
 from diffdiff import progress
 from diffdiff.errors import DataError, DiDWarning, Notes, ParameterError
 from diffdiff.inference.bootstrap import MULTIPLIERS
+from diffdiff.linalg.threads import serial_blas
 from diffdiff.results.base import Results
 from diffdiff.results.summary import Summary
 
@@ -71,7 +72,7 @@ class Estimator(BaseEstimator, ABC, Generic[R]):
         p.check(self.get_params(deep=False), {**VOCABULARY, **self._rules})
         notes = Notes()
         try:
-            with progress.shown(self.progress):
+            with progress.shown(self.progress), serial_blas:
                 results = self._fit(df, notes)
         except DataError as error:
             for text in notes.warnings:  # what was dropped is often the cause

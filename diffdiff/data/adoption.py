@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from diffdiff.arrays import Floats, Ints
-from diffdiff.data.columns import Column, encode, read_number
+from diffdiff.data.columns import Column, read_number
 from diffdiff.data.periods import Timeline
 from diffdiff.data.units import Units
 from diffdiff.errors import Notes, examples, label_text
@@ -26,7 +26,7 @@ class Cohorts:
 
 def from_first_treat(column: Column, units: Units, timeline: Timeline, notes: Notes) -> tuple[Ints, Cohorts]:
     """Each unit's cohort, from a column that holds its first treated period."""
-    codes, index = encode(column.values)
+    codes, index, by_unit = units.encode(column)
     labels = list(index)
     _check_zero(labels, column, timeline)
     adopts = np.array([not _means_never(label) for label in labels])
@@ -48,7 +48,8 @@ def from_first_treat(column: Column, units: Units, timeline: Timeline, notes: No
             "If it marks the treated group, give the period of adoption instead."
         )
     cohort_of_label, cohorts = _number_cohorts(starts, labels, timeline)
-    return units.constant(cohort_of_label[codes], column, _repair(column, units)), cohorts
+    cohort = cohort_of_label[codes]
+    return cohort if by_unit else units.constant(cohort, column, _repair(column, units)), cohorts
 
 
 def from_treatment(

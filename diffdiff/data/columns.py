@@ -32,8 +32,8 @@ class Column:
     def holding(self, values: Any) -> Self:
         return replace(self, values=pd.Series(values, index=self.values.index, copy=False))
 
-    def take(self, rows: Bools) -> Self:
-        return replace(self, values=self.values[rows])
+    def take(self, rows: Bools | slice) -> Self:
+        return replace(self, values=self.values.iloc[rows])
 
 
 def is_number(value: object) -> bool:
@@ -42,6 +42,11 @@ def is_number(value: object) -> bool:
 
 def has_number_dtype(values: pd.Series) -> bool:
     return getattr(values.dtype, "kind", "O") in "biuf"
+
+
+def comparable(values: pd.Series) -> Any:
+    """The values as an array whose slices compare by position, with no conversion."""
+    return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
 
 
 def read_numbers(column: Column) -> Floats:
@@ -126,5 +131,5 @@ def label_keys(labels: pd.Index) -> Keys:
     if values.dtype.kind == "f" and (abs(values) < 2**63).all() and (values % 1 == 0).all():
         values = values.astype(np.int64)
     if values.dtype.kind in "biu":
-        return values.astype(np.uint64)
+        return values.astype(np.int64, copy=False).view(np.uint64)
     return pd.util.hash_array(labels.astype(str).to_numpy(object), categorize=False)

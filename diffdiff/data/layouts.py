@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints, Keys
+from diffdiff.arrays import Bools, Floats, Ints, Keys, take_last
 
 
 class Census(NamedTuple):
@@ -83,8 +83,9 @@ class Panel:
         rows = np.zeros((self.n_cohorts, len(self.y)), dtype=np.int64)
         complete = np.zeros(self.n_cohorts, dtype=np.int64)
         for cohort, _, units in self.groups():
-            rows[cohort] = self.seen[:, units].sum(axis=1)
-            complete[cohort] = self.seen[:, units].all(axis=0).sum()
+            seen = self.seen[:, units]
+            complete[cohort] = np.count_nonzero(seen.all(axis=0))
+            rows[cohort] = complete[cohort] if complete[cohort] == seen.shape[1] else seen.sum(axis=1)
         return _census(self, rows, np.diff(self._edges), complete, changing=len(self.w) + len(self.x) > 2)
 
     def as_cross_sections(self) -> "CrossSections":
@@ -166,7 +167,7 @@ Chunk = Panel | CrossSections
 
 def _take(chunk: Chunk, names: tuple[str, ...], positions: Ints) -> dict[str, Any]:
     arrays = {name: getattr(chunk, name) for name in names}
-    return {name: a.take(positions, axis=-1) for name, a in arrays.items() if a is not None}
+    return {name: take_last(a, positions) for name, a in arrays.items() if a is not None}
 
 
 def _census(chunk: Chunk, rows: Ints, units: Ints, complete: Ints, changing: bool) -> Census:

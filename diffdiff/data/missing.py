@@ -50,6 +50,8 @@ def complete_rows(columns: Sequence[Column], missing: str, notes: Notes) -> Bool
 
 def _gaps(values: pd.Series) -> dict[str, Bools]:
     kind = getattr(values.dtype, "kind", "O")
+    if kind in "biu" and isinstance(values.dtype, np.dtype):
+        return {}
     if kind == "f":
         floats = np.asarray(
             values if isinstance(values.dtype, np.dtype) else values.to_numpy(float, na_value=np.nan)

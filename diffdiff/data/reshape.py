@@ -1,11 +1,11 @@
 """Lay rows out as chunks of whole clusters: pieces of a panel, or of cross-sections."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from diffdiff.arrays import Floats, Ints
+from diffdiff.arrays import Bools, Floats, Ints, blocks
 from diffdiff.data.layouts import CrossSections, Panel
 from diffdiff.data.rows import Rows
 from diffdiff.errors import DataError, count, examples
@@ -18,30 +18,22 @@ MAX_EMPTY_CELLS = 2 * 10**8
 
 def to_panel(rows: Rows) -> list[Panel]:
     """Scatter the rows into arrays of periods by units."""
-    units, n_periods = rows.units, len(rows.timeline.values)
-    _check_density(rows)
-    position = rows.period * len(units)
-    position += units.codes
-
-    def scatter(values: Any, dtype: type = float) -> Any:
-        table: Any = np.zeros((n_periods, len(units)), dtype=dtype)
-        table.reshape(-1)[position] = values
-        return table
+    units = rows.units
+    scatter, seen = _placement(rows)
 
     def by_unit(values: Floats) -> Floats:
         constant = units.collapse(values)
         return scatter(values) if constant is None else constant[None]
 
-    seen = scatter(True, bool)
-    if np.count_nonzero(seen) < len(position):
-        raise _duplicates(rows, position)
-    terms = [by_unit(values) for values in rows.covariates]
-    x = np.ones((max(map(len, terms), default=1), 1 + len(terms), len(units)))
-    for j, values in enumerate(rows.covariates, start=1):
-        x[:, j] = _standardize(terms.pop(0), values)
-    if len(x) > 1:
-        x *= seen[:, None]
-    w = np.ones((1, len(units))) if rows.weights is None else by_unit(rows.weights)
+    ones = np.broadcast_to(1.0, (1, len(units)))
+    x = ones[None]
+    if terms := [by_unit(values) for values in rows.covariates]:
+        x = np.ones((max(map(len, terms)), 1 + len(terms), len(units)))
+        for j, values in enumerate(rows.covariates, start=1):
+            x[:, j] = _standardize(terms.pop(0), values)
+        if len(x) > 1:
+            x *= seen[:, None]
+    w = ones if rows.weights is None else by_unit(rows.weights)
     panel = Panel(scatter(rows.y), seen, w, x, rows.cohort, rows.cluster, rows.key, len(rows.cohorts))
     return [panel.take(piece) for piece in _pieces(rows, rows.cluster, rows.cohort)]
 
@@ -70,6 +62,27 @@ def to_cross_sections(rows: Rows) -> list[CrossSections]:
     return [data.take(piece) for piece in _pieces(rows, data.cluster, data.period * n_cohorts + data.cohort)]
 
 
+def _placement(rows: Rows) -> tuple[Callable[[Floats], Floats], Bools]:
+    """A function that lays a column out as periods by units, and the places that have a row."""
+    shape = n_periods, n_units = len(rows.timeline.values), len(rows.units)
+    if rows.is_grid:
+        everywhere = np.broadcast_to(True, shape)
+        return lambda values: np.ascontiguousarray(values).reshape(n_units, n_periods).T, everywhere
+    _check_density(rows)
+    position = rows.period * n_units
+    position += rows.units.codes
+
+    def scatter(values: Any) -> Any:
+        table = np.zeros(shape, dtype=values.dtype)
+        table.reshape(-1)[position] = values
+        return table
+
+    seen = scatter(np.True_)
+    if np.count_nonzero(seen) < len(position):
+        raise _duplicates(rows, position)
+    return scatter, seen
+
+
 def _standardize(values: Floats, column: Floats) -> Floats:
     """Centre and scale, so that rank does not depend on units.
 
@@ -85,15 +98,17 @@ def _pieces(rows: Rows, cluster: Ints | None, order: Ints) -> Iterator[Ints]:
     """The positions in each chunk, sorted by `order`."""
     n_chunks = len(rows.y) / CHUNK_ROWS
     if cluster is None:
-        cluster = np.arange(len(order))
-    else:
-        n_chunks = max(n_chunks, cluster.max() * len(rows.timeline.values) / CHUNK_CLUSTER_PERIODS)
-    n_chunks = max(int(np.ceil(n_chunks)), 1)
-    chunk = cluster * n_chunks // (cluster.max() + 1)
-    rank = chunk * (order.max() + 1) + order
-    # numpy sorts 16-bit integers by counting, in linear time.
-    positions = np.argsort(rank.astype(np.min_scalar_type(rank.max())), kind="stable")
-    return (piece for piece in np.split(positions, np.cumsum(np.bincount(chunk))[:-1]) if len(piece))
+        parts = blocks(0, len(order), int(np.ceil(len(order) / np.ceil(n_chunks))))
+        return (part.start + _sorting(order[part]) for part in parts)
+    n_chunks = max(n_chunks, cluster.max() * len(rows.timeline.values) / CHUNK_CLUSTER_PERIODS)
+    chunk = cluster * int(np.ceil(n_chunks)) // (cluster.max() + 1)
+    pieces = np.split(_sorting(chunk), np.cumsum(np.bincount(chunk))[:-1])
+    return (piece[_sorting(order[piece])] for piece in pieces if len(piece))
+
+
+def _sorting(codes: Ints) -> Ints:
+    """numpy sorts integers of up to 16 bits by counting, in linear time."""
+    return np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
 
 
 def _check_density(rows: Rows) -> None:

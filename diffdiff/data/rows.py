@@ -4,9 +4,11 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+import numpy as np
+
 from diffdiff.arrays import Bools, Floats, Ints, Keys
 from diffdiff.data.adoption import Cohorts, from_first_treat, from_treatment
-from diffdiff.data.columns import Column, read_binary, read_numbers
+from diffdiff.data.columns import Column, comparable, read_binary, read_numbers
 from diffdiff.data.covariates import Covariates
 from diffdiff.data.frames import Table
 from diffdiff.data.missing import complete_rows, weighted_rows
@@ -66,7 +68,7 @@ class Rows:
     weights: Floats | None  # (rows,), at most 1
     covariates: list[Floats]  # (rows,) for each term
     terms: list[str]  # their names, for messages
-    period: Ints  # (rows,) position in the timeline
+    cycle: Ints  # each row's position in the timeline; only the first unit's, if all the others repeat them
     timeline: Timeline
     units: Units
     cohort: Ints  # (units,) position in the cohorts
@@ -74,6 +76,16 @@ class Rows:
     cluster: Ints | None  # (units,); None where each unit is a cluster
     key: Keys  # (units,) of the unit's cluster
     adoption: str  # the column that the cohorts come from, for messages
+
+    @property
+    def period(self) -> Ints:
+        """(rows,) position in the timeline."""
+        return _repeated(self.cycle, len(self.y))
+
+    @property
+    def is_grid(self) -> bool:
+        """Do the rows run through all periods in order, unit after unit?"""
+        return len(self.cycle) == self.units.run and np.array_equal(self.cycle, np.arange(self.units.run))
 
 
 def read_rows(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
@@ -87,20 +99,20 @@ def read_rows(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
     by_role = {column.role: column for column in columns}
     y = by_role["outcome"].values.to_numpy()
     weights = by_role["weights"].values.to_numpy() if "weights" in by_role else None
-    period, timeline = read_periods(by_role["time"], notes)
     units = read_units(by_role.get("unit"), len(y))
+    cycle, timeline = _periods(by_role["time"], units, notes)
     if adoption := by_role.get("first_treat"):
         cohort, cohorts = from_first_treat(adoption, units, timeline, notes)
     else:
         adoption = by_role["treatment"]
-        cohort, cohorts = from_treatment(adoption, units, period, timeline, notes)
+        cohort, cohorts = from_treatment(adoption, units, _repeated(cycle, len(y)), timeline, notes)
     cluster, key = read_clusters(_playing("cluster", columns), units)
     return Rows(
         y=y,
         weights=None if weights is None else weights / weights.max(),
         covariates=[term.values.to_numpy() for term in terms],
         terms=[covariates.describe(term.name) for term in terms],
-        period=period,
+        cycle=cycle,
         timeline=timeline,
         units=units,
         cohort=cohort,
@@ -109,6 +121,17 @@ def read_rows(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
         key=key,
         adoption=str(adoption),
     )
+
+
+def _periods(time: Column, units: Units, notes: Notes) -> tuple[Ints, Timeline]:
+    """Where every unit repeats the periods of the first, only those need reading."""
+    values, run = comparable(time.values), units.run
+    repeats = run > 1 and (values[run:] == values[:-run]).all()
+    return read_periods(time.take(slice(run)) if repeats else time, notes)
+
+
+def _repeated(cycle: Ints, n_rows: int) -> Ints:
+    return cycle if len(cycle) == n_rows else np.tile(cycle, n_rows // len(cycle))
 
 
 def _playing(role: str, columns: list[Column]) -> list[Column]:

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from diffdiff.arrays import Ints, Keys
-from diffdiff.data.columns import Column, encode, label_keys
+from diffdiff.data.columns import Column, comparable, encode, label_keys
+from diffdiff.data.periods import MAX_PERIODS
 from diffdiff.errors import DataError, count, examples, listing
 
 
@@ -17,17 +19,43 @@ class Units:
     """Which unit each row belongs to. Without a unit column, each row is its own unit."""
 
     column: Column | None
-    codes: Ints  # (rows,)
     labels: pd.Index  # (units,)
     some_row: Ints  # (units,) one of each unit's rows
+    placement: Ints | int  # each row's unit; or, where rows come unit after unit, how many each has
 
     def __len__(self) -> int:
         return len(self.labels)
 
+    @property
+    def run(self) -> int:
+        """How many consecutive rows each unit has, or 0 if the rows are not stored so."""
+        return self.placement if isinstance(self.placement, int) else 0
+
+    @cached_property
+    def codes(self) -> Ints:
+        """(rows,)."""
+        return (
+            np.repeat(np.arange(len(self)), self.run) if isinstance(self.placement, int) else self.placement
+        )
+
     def collapse(self, values: Any) -> Any | None:
         """One value for each unit, or None if the values change within a unit."""
         by_unit = values[self.some_row]
-        return by_unit if np.array_equal(by_unit[self.codes], values) else None
+        same = (
+            _is_constant_in_runs(values, self.run)
+            if self.run
+            else np.array_equal(by_unit[self.codes], values)
+        )
+        return by_unit if same else None
+
+    def encode(self, column: Column) -> tuple[Ints, pd.Index, bool]:
+        """Number a column's values: once for each unit (True) if they are plainly constant, else by row."""
+        values = column.values
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufM" and values.dtype.itemsize <= 8:
+            bits = self.collapse(values.to_numpy().view(f"u{values.dtype.itemsize}"))  # NaN equals NaN
+            if bits is not None:
+                return *encode(pd.Series(bits.view(values.dtype), copy=False)), True
+        return *encode(values), False
 
     def constant(self, values: Any, column: Column, advice: str) -> Any:
         """One value for each unit, from a column that must not change within a unit."""
@@ -43,13 +71,32 @@ class Units:
 
 
 def read_units(column: Column | None, n_rows: int) -> Units:
-    rows = np.arange(n_rows)
     if column is None:
-        return Units(None, rows, pd.RangeIndex(n_rows), rows)
+        return Units(None, pd.RangeIndex(n_rows), np.arange(n_rows), 1)
+    if n_rows > 1 and (run := _common_run(comparable(column.values))):
+        codes, labels = encode(column.values.iloc[::run].copy())
+        if len(labels) == len(codes):
+            return Units(column, labels[codes], np.arange(0, n_rows, run), run)
     codes, labels = encode(column.values)
     some_row = np.empty(len(labels), dtype=np.int64)
-    some_row[codes] = rows
-    return Units(column, codes, labels, some_row)
+    some_row[codes] = np.arange(n_rows)
+    return Units(column, labels, some_row, codes)
+
+
+def _common_run(ids: Any) -> int:
+    """How often each id repeats before the next, if that is the same throughout and more than once; else 0.
+
+    Most balanced panels are stored so, and then one row of each unit stands for all of them.
+    """
+    head = ids[: MAX_PERIODS + 1]
+    run = 1 + int(np.argmax(np.asarray(head[1:] != head[:-1], dtype=bool)))
+    return run if run > 1 and len(ids) % run == 0 and _is_constant_in_runs(ids, run) else 0
+
+
+def _is_constant_in_runs(values: Any, run: int) -> bool:
+    changes = np.array(values[1:] != values[:-1], dtype=bool)
+    changes[run - 1 :: run] = False
+    return not changes.any()
 
 
 def read_clusters(columns: Sequence[Column], units: Units) -> tuple[Ints | None, Keys]:
@@ -61,6 +108,7 @@ def read_clusters(columns: Sequence[Column], units: Units) -> tuple[Ints | None,
             f"This estimator clusters on one column besides the unit, but `cluster` names "
             f"{listing(f'[{column.name}]' for column in columns)}. Keep the coarsest one."
         )
-    codes, labels = encode(columns[0].values)
-    cluster = units.constant(codes, columns[0], "Give each unit one cluster, such as its first.")
+    cluster, labels, by_unit = units.encode(columns[0])
+    if not by_unit:
+        cluster = units.constant(cluster, columns[0], "Give each unit one cluster, such as its first.")
     return cluster, label_keys(labels)[cluster]

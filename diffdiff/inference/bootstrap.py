@@ -6,14 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from diffdiff.arrays import Floats, Keys, Sparse, blocks
+from diffdiff.arrays import CACHED, Floats, Keys, Sparse, blocks
 from diffdiff.errors import Notes
 from diffdiff.parameters import RandomState, generator
 
 MULTIPLIERS = ("rademacher", "mammen", "webb")
 
 _NORMAL_IQR = 1.3489795
-_CACHED = 2**16  # multipliers made at a time: few enough to stay in the processor's cache
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -41,7 +40,7 @@ class Bootstrap:
     def draws(self, scores: Floats | Sparse, keys: Keys) -> Floats:
         """(columns, clusters) scores give (columns, draws)."""
         total = np.zeros((scores.shape[0], self.n_draws))
-        size = max(_CACHED // self.n_draws, min(len(total), 512))
+        size = max(CACHED // self.n_draws, min(len(total), 512))
         for batch in blocks(0, len(keys), 16 * size):
             bits = self._bits(keys[batch])
             for part in blocks(0, len(bits), size):

@@ -8,6 +8,7 @@ the data and by the covariance, and it is sparse where most scores are zero.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -41,25 +42,34 @@ class ScoreSums:
 
     n_columns: int
     draws: Floats | None  # (columns, draws)
+    # Both are keyed by the bytes of the columns. Roots become a product once that is smaller.
     _roots: dict[bytes, list[Root]] = field(default_factory=dict)
+    _products: dict[bytes, Floats] = field(default_factory=dict)
 
     def include(self, root: Root) -> None:
-        alike = self._roots.setdefault(root.columns.tobytes(), [])
+        key = root.columns.astype(np.int64, copy=False).tobytes()
+        alike = self._roots.setdefault(key, [])
         alike.append(root)
         if sum(each.values.size for each in alike) > 2 * len(root.columns) ** 2:
-            alike[:] = [_squared(alike)]
+            self._add_product(key, _product(self._roots.pop(key)))
 
     def __add__(self, other: "ScoreSums") -> "ScoreSums":
         draws = None if self.draws is None or other.draws is None else self.draws + other.draws
-        total = ScoreSums(self.n_columns, draws, {key: list(alike) for key, alike in self._roots.items()})
-        for alike in other._roots.values():
-            for root in alike:
+        total = ScoreSums(self.n_columns, draws)
+        for sums in (self, other):
+            for key, product in sums._products.items():
+                total._add_product(key, product)
+            for root in chain(*sums._roots.values()):
                 total.include(root)
         return total
 
+    def _add_product(self, key: bytes, product: Floats) -> None:
+        self._products[key] = self._products[key] + product if key in self._products else product
+
     def roots(self) -> tuple[Root, ...]:
         """The roots, with the small ones gathered into one sparse matrix to save a loop at each use."""
-        roots = [root for alike in self._roots.values() for root in alike]
+        roots = [Root(np.frombuffer(key, np.int64), _root(each)) for key, each in self._products.items()]
+        roots += chain(*self._roots.values())
         large = [root for root in roots if root.values.size > 2**15 or sparse.issparse(root.values)]
         small = [root for root in roots if root.values.size <= 2**15 and not sparse.issparse(root.values)]
         edges = np.cumsum([0, *(root.values.shape[1] for root in small)])
@@ -120,18 +130,23 @@ def dense(matrix: Floats | Sparse) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def _squared(roots: list[Root]) -> Root:
-    """One root, no wider than it is tall, with the same covariance as these on the same columns."""
+def _product(roots: list[Root]) -> Floats:
+    """Σ R R' of roots on the same columns."""
     m = len(roots[0].columns)
     covariance = np.zeros((m, m))
     for root in roots:
         for part in blocks(0, root.values.shape[1], max(BLOCK // m, m)):
             values = dense(root.values[:, part])
             covariance += values @ values.T
+    return covariance
+
+
+def _root(covariance: Floats) -> Floats:
+    """R with R R' equal to the covariance, and no wider than its rank."""
     # Pivoted Cholesky finds the rank. On correlations, that does not depend on the columns' units.
     sd = np.sqrt(np.diagonal(covariance))
     scale = np.where(sd > 0, sd, 1)
     triangle, order, rank, _ = lapack.dpstrf(covariance / scale / scale[:, None], lower=True)
-    values = np.empty((m, rank))
+    values = np.empty((len(sd), rank))
     values[order - 1] = np.tril(triangle[:, :rank])
-    return Root(roots[0].columns, values * sd[:, None])
+    return values * sd[:, None]

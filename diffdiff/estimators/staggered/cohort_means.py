@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from diffdiff.arrays import Floats, Ints, ratio
-from diffdiff.data.layouts import Chunk, Group
+from diffdiff import progress
+from diffdiff.arrays import CACHED, Floats, Ints, blocks, ratio
+from diffdiff.data.layouts import Chunk, CrossSections
 from diffdiff.estimators.staggered.cells import NO_ROWS, CellEstimates, Cells
 from diffdiff.estimators.staggered.sample import Sample
 from diffdiff.inference.scores import Scores
@@ -74,30 +75,32 @@ def _members(cells: Cells, n_cohorts: int) -> tuple[Ints, Ints]:
     return cell, cohort
 
 
-def _arrays(chunk: Chunk, group: Group) -> tuple[slice, Floats, Floats]:
-    """A group's periods, its outcomes in them (periods, units) as a new array, and its weights."""
-    if group.period is None:
-        # Unit levels cancel in every cell. Left in, they would swamp the changes in the cross-products.
-        return slice(None), chunk.y[:, group.rows] - chunk.y[0, group.rows], chunk.w[0, group.rows]
-    return slice(group.period, group.period + 1), chunk.y[None, group.rows].copy(), chunk.w[group.rows]
+def _pieces(chunk: Chunk) -> Iterator[tuple[int, slice, slice, Floats, Floats]]:
+    """Some units of one cohort: (cohort, periods, units, their outcomes as a new array, their weights)."""
+    for cohort, period, group in chunk.groups():
+        if period is not None:
+            yield cohort, slice(period, period + 1), group, chunk.y[None, group].copy(), chunk.w[group]
+            continue
+        n_periods = len(chunk.y)
+        for units in blocks(group.start, group.stop, max(CACHED // n_periods, 4 * n_periods)):
+            # Unit levels cancel in every cell. Left in, they would swamp the changes in the cross-products.
+            yield cohort, slice(None), units, chunk.y[:, units] - chunk.y[0, units], chunk.w[0, units]
 
 
 def _totals(chunk: Chunk, shape: tuple[int, ...]) -> _Totals:
     totals = _Totals(np.zeros(shape), np.zeros(shape))
-    for group in chunk.groups():
-        periods, y, w = _arrays(chunk, group)
-        totals.weight[group.cohort, periods] = w.sum()
-        totals.outcome[group.cohort, periods] = y @ w
+    for cohort, periods, _, y, w in _pieces(chunk):
+        totals.weight[cohort, periods] += w.sum()
+        totals.outcome[cohort, periods] += y @ w
+        progress.advance(len(w) / len(chunk))
     return totals
 
 
 def _scores(chunk: Chunk, mean: Floats, columns: _Columns) -> Iterator[Scores]:
-    for group in chunk.groups():
-        periods, y, w = _arrays(chunk, group)
-        at = group.cohort, periods
-        y -= mean[at][:, None]
+    for cohort, periods, units, y, w in _pieces(chunk):
+        y -= mean[cohort, periods, None]
         y *= w
-        places, values = [np.array([group.cohort]), columns.deviation[at]], [chunk.size[group.rows], y]
-        if group.period is not None:
-            places, values = [*places, columns.weight[at]], [*values, w]
-        yield Scores(group.rows, np.concatenate(places), np.vstack(values))
+        places, values = [np.array([cohort]), columns.deviation[cohort, periods]], [chunk.size[units], y]
+        if isinstance(chunk, CrossSections):
+            places, values = [*places, columns.weight[cohort, periods]], [*values, w]
+        yield Scores(units, np.concatenate(places), np.vstack(values))
