@@ -24,6 +24,10 @@ def blocks(start: int, stop: int, size: int) -> Iterator[slice]:
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
+def dense(matrix: Floats | Sparse) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
 def take_last(array: Any, positions: Ints) -> Any:
     """Take positions on the last axis, into a new array in C order."""
     if array.strides[-1] == 0:  # a broadcast constant

@@ -6,13 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from diffdiff.arrays import CACHED, Floats, Keys, Sparse, blocks
+from diffdiff.arrays import Floats, Keys, Sparse, blocks
 from diffdiff.errors import Notes
 from diffdiff.parameters import RandomState, generator
 
 MULTIPLIERS = ("rademacher", "mammen", "webb")
 
 _NORMAL_IQR = 1.3489795
+_TILE_CLUSTERS, _TILE_DRAWS = 512, 128  # multipliers made at a time: they stay in the processor's cache
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -39,44 +40,51 @@ class Bootstrap:
 
     def draws(self, scores: Floats | Sparse, keys: Keys) -> Floats:
         """(columns, clusters) scores give (columns, draws)."""
-        total = np.zeros((scores.shape[0], self.n_draws))
-        size = max(CACHED // self.n_draws, min(len(total), 512))
-        for batch in blocks(0, len(keys), 16 * size):
-            bits = self._bits(keys[batch])
-            for part in blocks(0, len(bits), size):
-                clusters = slice(batch.start + part.start, batch.start + part.stop)
-                total += scores[:, clusters] @ self._look_up(bits[part])
-        return total
+        table, total = _table(self.weights), np.zeros((self._n_tiles, scores.shape[0], _TILE_DRAWS))
+        space = _aligned(np.empty((_TILE_CLUSTERS, _TILE_DRAWS // table.shape[1], table.shape[1])))
+        for clusters in blocks(0, len(keys), _TILE_CLUSTERS):
+            block, bits = scores[:, clusters], self._bits(keys[clusters])
+            for tile, tile_total in enumerate(total):
+                multipliers = table.take(bits[:, tile], axis=0, mode="clip", out=space[: len(bits)])
+                tile_total += block @ multipliers.reshape(len(bits), _TILE_DRAWS)
+        return np.hstack(tuple(total))[:, : self.n_draws]
 
-    def multipliers(self, keys: Keys) -> Floats:
-        """(clusters, draws)."""
-        return self._look_up(self._bits(keys))
+    @property
+    def _n_tiles(self) -> int:
+        return -(-self.n_draws // _TILE_DRAWS)
 
     def _bits(self, keys: Keys) -> Any:
-        """Random positions in the table of multipliers, enough for every draw of each cluster."""
+        """Random positions in the table of multipliers: (clusters, tiles, enough for a tile of draws)."""
         table = _table(self.weights)
         index = np.dtype("<u1" if len(table) == 2**8 else "<u2")
-        n_words = -(-self.n_draws * index.itemsize // (8 * table.shape[1]))
+        n_words = self._n_tiles * _TILE_DRAWS // table.shape[1] * index.itemsize // 8
         streams = _mix(_mix(keys + _GOLDEN) ^ np.uint64(self.seed))
         words = _mix(np.add.outer(streams, np.arange(1, n_words + 1, dtype=np.uint64) * _GOLDEN))
-        return words.astype("<u8", copy=False).view(index)
+        return words.astype("<u8", copy=False).view(index).reshape(len(keys), self._n_tiles, -1)
 
-    def _look_up(self, bits: Any) -> Floats:
-        return _table(self.weights).take(bits, axis=0, mode="clip").reshape(len(bits), -1)[:, : self.n_draws]
+
+def _aligned(array: Floats) -> Floats:
+    """A copy that starts on a 64-byte line, which vector instructions read and write much faster."""
+    space = np.empty(array.size + 8)
+    aligned = space[-space.ctypes.data % 64 // 8 :][: array.size].reshape(array.shape)
+    aligned[:] = array
+    return aligned
 
 
 def _mix(z: Keys) -> Keys:
-    """The output function of SplitMix64 (Steele, Lea and Flood 2014), with Stafford's constants."""
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+    """The output function of SplitMix64 (Steele, Lea and Flood 2014), in place."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z ^= z >> np.uint64(shift)
+        z *= np.uint64(factor)
+    z ^= z >> np.uint64(31)
+    return z
 
 
 @cache
 def _table(weights: str) -> Floats:
     """The multipliers that each pattern of bits stands for: eight signs to a byte, or one value to two."""
     if weights == "rademacher":
-        return np.unpackbits(np.arange(2**8, dtype=np.uint8)[:, None], axis=1) * 2.0 - 1
+        return _aligned(np.unpackbits(np.arange(2**8, dtype=np.uint8)[:, None], axis=1) * 2.0 - 1)
     uniform = (np.arange(2**16)[:, None] + 0.5) / 2**16
     if weights == "mammen":
         root = np.sqrt(5)

@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks
+from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks, dense
 from diffdiff.inference.bootstrap import robust_se
-from diffdiff.inference.scores import Root, dense
+from diffdiff.inference.scores import Root
 
 _LARGEST_EIGENPROBLEM = 2_000
 

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from diffdiff import progress
-from diffdiff.arrays import BLOCK, Floats, Ints, Keys, Sparse, blocks
+from diffdiff.arrays import BLOCK, Floats, Ints, Keys, Sparse, blocks, dense
 from diffdiff.data.layouts import Chunk
 from diffdiff.inference.bootstrap import Bootstrap
 
@@ -99,13 +99,21 @@ def _by_cluster(scores: Iterable[Scores], chunk: Chunk, n_columns: int) -> Itera
     _, first, cluster = np.unique(chunk.cluster, return_index=True, return_inverse=True)
     partial_sums, places = [], []
     for rows, columns, values in scores:
-        present, code = np.unique(cluster[rows], return_inverse=True)
-        n = len(code)
-        membership = sparse.csc_array((np.ones(n), code, np.arange(n + 1)), shape=(len(present), n))
-        partial_sums.append(Root(columns, (membership @ values.T).T))
+        present, sums = _sum_by(cluster[rows], values)
+        partial_sums.append(Root(columns, sums))
         places.append(present)
-        progress.advance(n / len(chunk))
+        progress.advance(values.shape[1] / len(chunk))
     yield _gather(partial_sums, places, (n_columns, len(first))), chunk.key[first]
+
+
+def _sum_by(cluster: Ints, values: Floats) -> tuple[Ints, Floats]:
+    """The clusters that occur, and the sum of the values (columns, units) in each."""
+    if (cluster[1:] > cluster[:-1]).all():
+        return cluster, values
+    present, code = np.unique(cluster, return_inverse=True)
+    n = len(code)
+    membership = sparse.csc_array((np.ones(n), code, np.arange(n + 1)), shape=(len(present), n))
+    return present, (membership @ values.T).T
 
 
 def _gather(roots: list[Root], places: list[Ints], shape: tuple[int, int]) -> Root:
@@ -124,10 +132,6 @@ def _gather(roots: list[Root], places: list[Ints], shape: tuple[int, int]) -> Ro
         entries[at] = root.values.ravel()
         i[at], j[at] = np.repeat(root.columns, len(place)), np.tile(place, len(root.columns))
     return Root(np.arange(shape[0]), sparse.csc_array((entries, (i, j)), shape=shape))
-
-
-def dense(matrix: Floats | Sparse) -> Floats:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def _product(roots: list[Root]) -> Floats:
