@@ -1,0 +1,109 @@
+"""Print the tables of docs/performance.md: `python benchmarks/run.py [peers] [growth] [long]`.
+
+Peak memory is read from /proc, so this needs Linux. The peers come with the `benchmarks` extra.
+"""
+
+import argparse
+import re
+import timeit
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
+from pathlib import Path
+from typing import NamedTuple
+
+from workloads import PACKAGES, Workload
+
+MILLION_ROWS = {
+    "no covariates": Workload(),
+    "40 periods": Workload(n_units=25_000, n_periods=40, n_cohorts=10),
+    "5 covariates, doubly robust": Workload(n_covariates=5),
+    "999 bootstrap draws": Workload(n_bootstrap=999),
+    "rows in random order": Workload(shuffled=True),
+}
+LONG = Workload(n_units=20_000, n_periods=150, n_cohorts=100)
+LONG_PANELS = {
+    "no covariates": LONG,
+    "not-yet-treated controls": replace(LONG, control_group="not_yet_treated"),
+    "500 clusters": replace(LONG, n_clusters=500),
+    "999 bootstrap draws": replace(LONG, n_bootstrap=999),
+    "2 covariates": replace(LONG, n_covariates=2),
+    "5% of rows absent": replace(LONG, absent=0.05),
+}
+
+
+class Measured(NamedTuple):
+    seconds: float  # the best of up to five runs
+    megabytes: float  # at the peak, beyond what the process held with the data loaded
+    att: float
+
+
+def resident(kind: str) -> float:
+    found = re.findall(rf"{kind}:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    return int(found[0]) / 1024
+
+
+def measure_here(package: str, job: Workload) -> Measured:
+    warnings.simplefilter("ignore")
+    small = replace(job, n_units=1000, n_periods=10, n_cohorts=3)
+    PACKAGES[package](small.data(), small)  # imports and compilation are not timed
+    df, answers = job.data(), []
+    timer = timeit.Timer(lambda: answers.append(PACKAGES[package](df, job)), setup="import gc; gc.enable()")
+    Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
+    held = resident("VmRSS")
+    first = timer.timeit(1)
+    best = min([first, *timer.repeat(min(4, int(5 / first)), 1)])
+    return Measured(best, resident("VmHWM") - held, answers[0][0])
+
+
+def measure(package: str, job: Workload) -> Measured:
+    """Measure in a new process, so that no run inherits another's memory."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(measure_here, package, job).result()
+
+
+def cost(measured: Measured) -> str:
+    return f"{measured.seconds:.3g} s, {measured.megabytes:,.0f} MB"
+
+
+def peers() -> Iterator[list[str]]:
+    yield ["a million rows", *PACKAGES, "times faster than the fastest peer", "largest gap in att"]
+    for name, job in MILLION_ROWS.items():
+        ours, *others = everyone = [measure(package, job) for package in PACKAGES]
+        lead = min(other.seconds for other in others) / ours.seconds
+        gap = max(abs(other.att - ours.att) for other in others)
+        yield [name, *map(cost, everyone), f"{lead:.1f}", f"{gap:.0e}"]
+
+
+def growth() -> Iterator[list[str]]:
+    yield ["", "a million rows", "ten million rows", "time grows by", "memory grows by"]
+    for name, job in MILLION_ROWS.items():
+        one, ten = (measure("diffdiff", replace(job, n_units=k * job.n_units)) for k in (1, 10))
+        factors = ten.seconds / one.seconds, ten.megabytes / one.megabytes
+        yield [name, cost(one), cost(ten), *(f"{factor:.1f}" for factor in factors)]
+
+
+def long() -> Iterator[list[str]]:
+    yield ["100 cohorts, 150 periods, 20,000 units", "diffdiff"]
+    for name, job in LONG_PANELS.items():
+        yield [name, cost(measure("diffdiff", job))]
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (peers, growth, long)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
+    chosen = parser.parse_args().tables or list(tables)
+    if unknown := set(chosen) - set(tables):
+        parser.error(f"there is no table {', '.join(unknown)}")
+    for name in chosen:
+        for position, row in enumerate(tables[name]()):
+            rule = "\n" + "|---" * len(row) + "|" if position == 0 else ""
+            print(f"| {' | '.join(row)} |{rule}", flush=True)
+        print()
+
+
+if __name__ == "__main__":
+    main()

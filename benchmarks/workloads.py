@@ -1,0 +1,89 @@
+"""The data that the benchmarks use, and the same job written for each package."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import diffdiff as dd
+
+Answer = tuple[float, float]  # att and its standard error
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A simulated panel, and the options of a fit on it. Each job ends with an event study."""
+
+    n_units: int = 100_000
+    n_periods: int = 10
+    n_cohorts: int = 8
+    n_covariates: int = 0
+    n_bootstrap: int = 0
+    shuffled: bool = False
+    absent: float = 0.0  # the share of rows left out
+    n_clusters: int = 0
+    control_group: str = "never_treated"
+
+    @property
+    def covariates(self) -> list[str]:
+        return [f"x{j}" for j in range(self.n_covariates)]
+
+    def data(self) -> pd.DataFrame:
+        rng = np.random.default_rng(0)
+        df = dd.datasets.make_staggered(
+            self.n_units, self.n_periods, n_cohorts=self.n_cohorts, growth=0.1, random_state=rng
+        )
+        for j, name in enumerate(self.covariates):
+            df[name] = df["x"] if j == 0 else rng.normal(size=self.n_units).repeat(self.n_periods)
+        if self.n_clusters:
+            df["cluster"] = df["unit"] % self.n_clusters
+        if self.shuffled:
+            df = df.sample(frac=1, random_state=rng, ignore_index=True)
+        return df[rng.random(len(df)) >= self.absent].reset_index(drop=True) if self.absent else df
+
+
+ROLES: dict[str, Any] = {"outcome": "outcome", "unit": "unit", "time": "time", "first_treat": "first_treat"}
+
+
+def with_diffdiff(df: pd.DataFrame, job: Workload) -> Answer:
+    estimator = dd.CallawaySantAnna(
+        **ROLES,
+        covariates=job.covariates,
+        cluster="cluster" if job.n_clusters else None,
+        control_group=job.control_group,
+        n_bootstrap=job.n_bootstrap,
+    )
+    results = estimator.fit(df).results_
+    results.aggregate("event_study").to_frame()
+    return results.att, results.se
+
+
+def with_diff_diff(df: pd.DataFrame, job: Workload) -> Answer:
+    import diff_diff
+
+    estimator = diff_diff.CallawaySantAnna(n_bootstrap=job.n_bootstrap)
+    results = estimator.fit(df, **ROLES, covariates=job.covariates or None, aggregate="event_study")
+    return results.overall_att, results.overall_se
+
+
+def with_moderndid(df: pd.DataFrame, job: Workload) -> Answer:
+    import moderndid
+
+    options: dict[str, Any] = {"yname": "outcome", "idname": "unit", "tname": "time", "gname": "first_treat"}
+    if job.covariates:
+        options["xformla"] = f"~ {' + '.join(job.covariates)}"
+    if job.n_bootstrap:
+        options |= {"boot": True, "biters": job.n_bootstrap}
+    cells = moderndid.att_gt(df, cband=job.n_bootstrap > 0, **options)
+    moderndid.aggte(cells, type="dynamic")
+    overall = moderndid.aggte(cells, type="simple")
+    return overall.overall_att, overall.overall_se
+
+
+PACKAGES: dict[str, Callable[[pd.DataFrame, Workload], Answer]] = {
+    "diffdiff": with_diffdiff,
+    "diff-diff": with_diff_diff,
+    "moderndid": with_moderndid,
+}
