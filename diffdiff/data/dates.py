@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -66,9 +67,15 @@ def continued(observed: Any) -> Any:
     its treatment is not taken for a control.
     """
     n = len(observed)
-    if observed.dtype.kind == "M" and n >= 3 and (step := pd.infer_freq(pd.DatetimeIndex(observed))):
+    if observed.dtype.kind == "M" and n >= 3 and (step := _frequency(observed)):
         return pd.date_range(observed[-1], periods=n + 1, freq=step, unit="us").to_numpy()[1:]
     return observed[-1] + np.diff(observed).max() * np.arange(1, n + 1)
+
+
+def _frequency(dates: Instants) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*infer_freq")  # that text will become an offset; either will do
+        return pd.infer_freq(pd.DatetimeIndex(dates))
 
 
 def _instants(values: Any) -> Instants:

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Hashable
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
