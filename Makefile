@@ -1,0 +1,43 @@
+# Every target makes its own environment. Choose the interpreter with `make PYTHON=python3.12 ...`.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint test-oldest benchmark pictures clean
+
+demo: .venv/with-examples
+	$(BIN)/python examples/castle.py
+
+test: .venv/with-test
+	$(BIN)/python -m pytest
+
+lint: .venv/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The oldest releases that pyproject.toml allows. Some have wheels only for Python 3.11 and 3.12.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --constraint .ci/oldest.txt --editable '.[test]'
+	.venv-oldest/bin/python -m pytest
+
+# The peers stay out of the environment that the tests use.
+benchmark:
+	$(PYTHON) -m venv .venv-benchmarks
+	.venv-benchmarks/bin/python -m pip install --quiet --editable '.[benchmarks]'
+	.venv-benchmarks/bin/python benchmarks/run.py
+
+pictures: .venv/with-examples
+	$(BIN)/python docs/pictures.py
+
+clean:
+	rm -rf .venv .venv-oldest .venv-benchmarks build dist castle_event_study.png event_study.png
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit("diffdiff needs Python 3.11 or newer" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+
+.venv/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@touch $@

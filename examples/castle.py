@@ -1,0 +1,22 @@
+"""Did castle-doctrine laws change homicide rates? The panel of US states of Cheng and Hoekstra (2013).
+
+The data come from Nick Huntington-Klein's `causaldata` package, which the `examples` extra installs.
+"""
+
+import warnings
+
+from causaldata import castle
+
+import diffdiff as dd
+
+warnings.simplefilter("ignore", dd.DiDWarning)  # the summary lists each warning among its notes
+
+states = castle.load_pandas().data
+estimator = dd.CallawaySantAnna(outcome="l_homicide", unit="sid", time="year", treatment="post")
+results = estimator.fit(states).results_
+print(results.summary())
+
+ax = results.plot()
+ax.set(xlabel="Years since the law", ylabel="Effect on the log homicide rate")
+ax.figure.savefig("castle_event_study.png", dpi=200)
+print("\nSaved the event study as castle_event_study.png")
