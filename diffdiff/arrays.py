@@ -46,6 +46,9 @@ def ratio(numerator: Floats | Ints | float, denominator: Floats | Ints) -> Float
     return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
-def elapsed(time: Floats | float, since: Floats | float) -> Floats:
-    """Subtract periods, rounding so that equal distances between fractional periods are equal."""
+def elapsed(time: Floats | float, since: Floats | float = 0) -> Floats:
+    """Subtract periods, rounding so that equal distances between fractional periods are equal.
+
+    A length of time that is compared with these must pass through here too.
+    """
     return np.asarray(time - since, dtype=np.float64).round(9)

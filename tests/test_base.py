@@ -109,3 +109,16 @@ def test_each_warning_points_at_the_caller_and_is_a_note(df):
 def test_heavy_libraries_wait_for_their_first_use():
     code = "import sys, diffdiff; print({'matplotlib', 'formulaic', 'tqdm'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_numpy_scalars_as_parameters(df):
+    options = {
+        "anticipation": 1,
+        "panel": True,
+        "n_bootstrap": 49,
+        "alpha": 0.1,
+        "random_state": 3,
+        "n_jobs": 2,
+    }
+    as_numpy = {name: np.array(value)[()] for name, value in options.items()}
+    assert fit(df, **as_numpy).summary() == fit(df, **options).summary()

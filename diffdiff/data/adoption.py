@@ -112,16 +112,18 @@ def _repair(column: Column, units: Units) -> str:
     g, unit = column.name, units.column and units.column.name
     return (
         "It must be the same in all of a unit's rows. If it is filled in only once treated, use "
-        f"df[{g!r}] = df[{g!r}].mask(df[{g!r}] == 0).groupby(df[{unit!r}]).transform('first')"
+        f"df[{g!r}] = df.replace({{{g!r}: [0, float('inf')]}}, float('nan'))"
+        f".groupby({unit!r})[{g!r}].transform('first')"
     )
 
 
 def _number_cohorts(starts: Floats, labels: list[Any], timeline: Timeline) -> tuple[Ints, Cohorts]:
     """Number the distinct starts. One that is an observed period takes that period's label."""
-    distinct, first, code = np.unique(np.append(starts, np.inf), return_index=True, return_inverse=True)
-    period_labels = dict(zip(timeline.values, timeline.labels, strict=True))
-    named = [period_labels.get(g, _tidy(labels[i])) for g, i in zip(distinct[:-1], first[:-1], strict=True)]
-    return code[:-1], Cohorts(distinct, (*named, "never"))
+    distinct, code = np.unique(np.append(starts, np.inf), return_inverse=True)
+    # Dates after the sample can share a start. They take one label, whatever the order of the rows.
+    given = sorted(zip(starts, map(_tidy, labels), strict=True), key=lambda pair: str(pair[1]), reverse=True)
+    names = dict(given) | dict(zip(timeline.values, timeline.labels, strict=True))
+    return code[:-1], Cohorts(distinct, (*(names[g] for g in distinct[:-1]), "never treated"))
 
 
 def _tidy(label: Any) -> Any:

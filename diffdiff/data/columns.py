@@ -1,6 +1,6 @@
 """One of the user's columns, and its reading as numbers, as 0/1 or as labels."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -59,9 +59,8 @@ def read_numbers(column: Column) -> Floats:
     codes, labels = encode(values)
     present = ~pd.isna(labels)
     if others := [label for label in labels[present] if not is_number(label)]:
-        others.sort(key=lambda label: read_number(label) is not None)  # show what will not convert first
         raise column.error(
-            f"must hold numbers, but holds {examples(others)}. "
+            f"must hold numbers, but holds {examples(text_first(others))}. "
             "Convert it with pandas.to_numeric, with NaN where a value is missing."
         )
     numbers = np.full(len(labels), np.nan)
@@ -77,6 +76,11 @@ def read_number(label: Any) -> float | None:
         return float(label)
     except ValueError:
         return None
+
+
+def text_first(labels: Iterable[Any]) -> list[Any]:
+    """For a message: the labels that are not numbers, and then the others."""
+    return sorted(labels, key=lambda label: read_number(label) is not None)
 
 
 def read_binary(column: Column, notes: Notes) -> Floats:
@@ -132,4 +136,4 @@ def label_keys(labels: pd.Index) -> Keys:
         values = values.astype(np.int64)
     if values.dtype.kind in "biu":
         return values.astype(np.int64, copy=False).view(np.uint64)
-    return pd.util.hash_array(labels.astype(str).to_numpy(object), categorize=False)
+    return pd.util.hash_array(np.array(list(map(str, labels.tolist())), dtype=object), categorize=False)

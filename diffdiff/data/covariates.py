@@ -10,7 +10,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from diffdiff.data.columns import Column, encode, has_number_dtype, is_number, read_number, read_numbers
+from diffdiff.data.columns import (
+    Column,
+    encode,
+    has_number_dtype,
+    is_number,
+    read_number,
+    read_numbers,
+    text_first,
+)
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples, listing
 
 MAX_LEVELS = 1_000
@@ -33,8 +41,7 @@ class Covariates:
 
     def typed(self, column: Column, notes: Notes) -> Column:
         """Read a source column as float64 or as a categorical."""
-        called_categorical = rf"\bC\(\s*`?{re.escape(str(column.name))}`?\s*[,)]"
-        if self.formula is not None and re.search(called_categorical, self.formula):
+        if self._only_as_categories(column):
             return _as_categorical(column)
         if has_number_dtype(column.values):
             return column.holding(read_numbers(column))
@@ -46,6 +53,14 @@ class Covariates:
         _refuse_numbers_as_text(labels, column)
         notes.add(f"Read the text in the {column} as categories ({count(len(labels), 'level')}).")
         return _as_categorical(column)
+
+    def _only_as_categories(self, column: Column) -> bool:
+        """Does the formula use the column in C() alone? Then it holds labels, not floats."""
+        name = re.escape(str(column.name))
+        n_uses = len(re.findall(rf"(?<!\w){name}(?!\w)", self.formula or ""))
+        n_in_c = len(re.findall(rf"\bC\(\s*`?{name}`?\s*[,)]", self.formula or ""))
+        infinite = column.values.dtype.kind == "f" and np.isinf(read_numbers(column)).any()
+        return 0 < n_in_c == n_uses and not infinite
 
     def terms(self, sources: Sequence[Column]) -> list[Column]:
         """The float64 columns of the design, without an intercept."""
@@ -79,7 +94,7 @@ def _refuse_numbers_as_text(labels: pd.Index, column: Column) -> None:
     """Text is categories, unless it is a measurement that was read as text. "01", "02" are codes."""
     numeric = [read_number(re.sub(r"[,$€£%\s]", "", label)) is not None for label in labels]
     if np.mean(numeric) > 0.5 and not all(label.isdigit() for label in labels):
-        shown = sorted(labels, key=lambda label: read_number(label) is not None)
+        shown = text_first(labels)
         raise column.error(
             f"holds numbers as text: {examples(shown)}. Convert it with pandas.to_numeric, with NaN where "
             "a value is missing; or, if these are categories, with astype('category')."

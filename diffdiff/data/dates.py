@@ -47,10 +47,17 @@ def read_dates(labels: Sequence[Any], column: Column, like: Spans | None = None)
     return None
 
 
+def is_year_dot_month(labels: Sequence[Any], like: Spans | None = None) -> bool:
+    """Is this text such as "2019.9" and "2019.10", which as numbers would be out of order?"""
+    months = [isinstance(label, str) and re.fullmatch(r"\d{4}\.(0?[1-9]|1[0-2])", label) for label in labels]
+    return all(months) and (like is not None or any(len(label) == 7 for label in labels))
+
+
 def read_yyyymm(numbers: Floats, *, sentinels: bool = False) -> Spans | None:
-    """Read 202001 as January 2020, or return None. With `sentinels`, 999999 is a far month."""
+    """Read 202001 as January 2020, or return None. With `sentinels`, 9999 and 999999 are far months."""
     if sentinels:
-        numbers = np.where((numbers > _LAST_YYYYMM) & (numbers <= 999999), 999912, numbers)
+        far = ((numbers > _LAST_YYYYMM) & (numbers <= 999999)) | np.isin(numbers, [9999, 99999, 99999999])
+        numbers = np.where(far, 999912, numbers)
     if not np.isfinite(numbers).all():
         return None
     year, month = np.divmod(numbers, 100)

@@ -7,6 +7,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import is_pyarrow_table
 
 from diffdiff.data.columns import Column
 from diffdiff.errors import DataError, ParameterError, listing
@@ -20,6 +21,8 @@ class Table:
             self._frame: Any = df
             levels = [name for name in df.index.names if name is not None and name not in df.columns]
             self.names: list[Hashable] = [*df.columns, *levels]
+        elif is_pyarrow_table(df):  # it may repeat a name that is not in use, which narwhals refuses
+            self._frame, self.names = df, list(df.column_names)
         else:
             self._frame = _wrap(df)
             self.names = list(self._frame.collect_schema().names())
@@ -31,10 +34,18 @@ class Table:
         frame, names = self._frame, list(dict.fromkeys(name for _, name in wanted))
         if isinstance(frame, nw.LazyFrame):
             frame = frame.select(*(nw.nth(self.names.index(name)) for name in names)).collect()
+        elif not isinstance(frame, pd.DataFrame | nw.DataFrame):
+            frame = _wrap(frame.select(names))
         if len(frame) == 0:
             raise DataError("The data have no rows. Check the filter or query that made them.")
         values = {name: _series(frame, name) for name in names}
-        return [Column(role, name, values[name]) for role, name in wanted]
+        columns = [Column(role, name, values[name]) for role, name in wanted]
+        for column in columns:
+            if not isinstance(first := column.values.iloc[0], Hashable):
+                raise column.error(
+                    f"holds nested values, such as {first}. Give each row one number or label."
+                )
+        return columns
 
     def _check(self, role: str, name: Hashable) -> None:
         if self.names.count(name) > 1:
@@ -52,10 +63,7 @@ def _likeness(a: Hashable, b: Hashable) -> float:
 
 
 def _wrap(df: Any) -> Any:
-    try:
-        frame = nw.from_native(df, pass_through=True)
-    except nw.exceptions.DuplicateError as error:
-        raise DataError(f"Two columns have the same name. Rename or drop one. {error}") from None
+    frame = nw.from_native(df, pass_through=True)
     if isinstance(frame, nw.DataFrame) or (
         isinstance(frame, nw.LazyFrame) and frame.implementation.is_polars()
     ):
@@ -66,14 +74,21 @@ def _wrap(df: Any) -> Any:
 def _series(frame: Any, name: Hashable) -> pd.Series:
     if not isinstance(frame, pd.DataFrame):
         return pd.Series(_convert(frame.get_column(name)), copy=False)
-    return frame[name] if name in frame.columns else pd.Series(frame.index.get_level_values(name))
+    series = frame[name] if name in frame.columns else pd.Series(frame.index.get_level_values(name))
+    if isinstance(series.dtype, pd.ArrowDtype) and hasattr(series.dtype.pyarrow_dtype, "ordered"):
+        # pandas 2 miscodes the nulls of an Arrow dictionary.
+        return series.array.__arrow_array__().to_pandas().set_axis(series.index)
+    return series
 
 
 def _convert(series: Any) -> Any:
     """Convert a Polars or Arrow column. Their own `to_pandas` would turn ids with nulls into floats."""
     dtype = series.dtype
     if dtype in (nw.Categorical, nw.Enum):
-        ordered = nw.is_ordered_categorical(series)
+        # A Polars Categorical may call itself ordered, by nothing but the order of the rows.
+        ordered = dtype == nw.Enum or (
+            not series.implementation.is_polars() and nw.is_ordered_categorical(series)
+        )
         categories = series.cat.get_categories().to_list() if ordered else None
         return pd.Categorical(series.to_list(), categories=categories, ordered=ordered)
     if dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128):
@@ -86,4 +101,6 @@ def _convert(series: Any) -> Any:
         return pd.DatetimeIndex(instants, tz="UTC").tz_convert(dtype.time_zone)
     if dtype.is_float() or dtype in (nw.Boolean, nw.String, nw.Datetime):
         return series.to_numpy()
+    if "pandas.period" in str(getattr(native := series.to_native(), "type", None) or native.dtype):
+        return series.to_arrow().to_pandas()  # its plain values are ordinals
     return np.fromiter(series.to_list(), dtype=object, count=len(series))

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from diffdiff.arrays import Floats, Ints
-from diffdiff.data.columns import Column, encode, read_number
-from diffdiff.data.dates import Spans, continued, read_dates, read_yyyymm
+from diffdiff.data.columns import Column, encode, read_number, text_first
+from diffdiff.data.dates import Spans, continued, is_year_dot_month, read_dates, read_yyyymm
 from diffdiff.errors import DataError, Notes, count, examples, label_text
 
 MAX_PERIODS = 10_000
@@ -55,17 +55,17 @@ class Timeline:
         numbers = _read_all_numbers(labels)
         if self.dates is None and numbers is not None:
             return numbers
-        if numbers is None:
+        if numbers is None or (self.dates is not None and is_year_dot_month(labels, self.dates)):
             dates = read_dates(labels, column, self.dates)
         else:
             dates = read_yyyymm(numbers, sentinels=True)
         if self.dates is not None and dates is not None:
             return dates.start
         kind = "numbers" if numbers is not None else "dates" if dates is not None else "text or mixed types"
-        shown = sorted(labels, key=lambda label: read_number(label) is not None)
+        own = "dates as pandas Periods" if isinstance(self.labels[0], pd.Period) else "dates"
         raise column.error(
-            f"holds {kind} ({examples(shown, 3)}), but the {self.column} holds "
-            f"{'numbers' if self.dates is None else 'dates'} ({self.span()}). "
+            f"holds {kind} ({examples(text_first(labels), 3)}), but the {self.column} holds "
+            f"{'numbers' if self.dates is None else own} ({self.span()}). "
             "Give both the same type, with a missing value for never treated."
         )
 
@@ -74,10 +74,15 @@ def read_periods(column: Column, notes: Notes) -> tuple[Ints, Timeline]:
     """Give each row the position of its period in the timeline."""
     codes, labels = encode(column.values)
     _check_count(labels, column)
-    numbers = _read_all_numbers(labels)
-    dates = read_dates(labels, column) if numbers is None else read_yyyymm(numbers)
-    keys: Any = numbers if dates is None else dates.end
+    numbers = None if is_year_dot_month(labels) else _read_all_numbers(labels)
     categories = _ordered_categories(column.values)
+    try:
+        dates = read_dates(labels, column) if numbers is None else read_yyyymm(numbers)
+    except DataError:
+        if categories is None:
+            raise
+        dates = None  # their stated order is enough
+    keys: Any = numbers if dates is None else dates.end
     counted = dates is not None or categories is not None
     if categories is not None:
         positions = categories.get_indexer(labels)
@@ -103,7 +108,19 @@ def read_periods(column: Column, notes: Notes) -> tuple[Ints, Timeline]:
 
 def _read_all_numbers(labels: Sequence[Any]) -> Floats | None:
     numbers = [read_number(label) for label in labels]
-    return None if None in numbers or np.isnan(np.array(numbers, float)).any() else np.array(numbers, float)
+    if None in numbers or np.isnan(values := np.array(numbers, float)).any():
+        return None
+    return _intended(values)
+
+
+def _intended(values: Floats) -> Floats:
+    """Undo float32's rounding of fractional periods, such as months in years, to keep gaps equal."""
+    if (np.abs(values) < 2**24).all() and (values.astype(np.float32) == values).all():
+        for denominator in range(1, 401):
+            fractions = np.round(values * denominator) / denominator
+            if (fractions.astype(np.float32) == values).all():
+                return fractions
+    return values
 
 
 def _ordered_categories(values: pd.Series) -> pd.Index | None:
@@ -130,7 +147,7 @@ def _check_order(labels: pd.Index, positions: Ints, keys: Any, column: Column) -
 
 
 def _unreadable(labels: pd.Index, column: Column) -> DataError:
-    shown = sorted(labels, key=lambda label: read_number(label) is not None)
+    shown = text_first(labels)
     return column.error(
         f"holds {examples(shown)}, which do not read as one kind of period. Convert it to numbers or "
         "dates, or make it an ordered categorical: pandas.Categorical(..., categories=[...], ordered=True)."

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints, blocks
+from diffdiff.data.design import condition
 from diffdiff.data.layouts import CrossSections, Panel
 from diffdiff.data.rows import Rows
 from diffdiff.errors import DataError, count, examples
@@ -16,8 +17,12 @@ CHUNK_CLUSTER_PERIODS = 2**17
 MAX_EMPTY_CELLS = 2 * 10**8
 
 
-def to_panel(rows: Rows) -> list[Panel]:
-    """Scatter the rows into arrays of periods by units."""
+def to_panel(rows: Rows, periods_apart: bool = False) -> list[Panel]:
+    """Scatter the rows into arrays of periods by units.
+
+    `periods_apart` promises that no model mixes the covariates of two periods. Each period's are then
+    centred by themselves, which keeps the digits of one whose level moves over time.
+    """
     units = rows.units
     scatter, seen = _placement(rows)
 
@@ -29,10 +34,15 @@ def to_panel(rows: Rows) -> list[Panel]:
     x = ones[None]
     if terms := [by_unit(values) for values in rows.covariates]:
         x = np.ones((max(map(len, terms)), 1 + len(terms), len(units)))
-        for j, values in enumerate(rows.covariates, start=1):
-            x[:, j] = _standardize(terms.pop(0), values)
-        if len(x) > 1:
-            x *= seen[:, None]
+        for j in range(len(terms), 0, -1):
+            x[:, j] = terms.pop()
+        if len(x) == 1:
+            condition(x[0])
+        elif periods_apart:
+            for design, present in zip(x, seen, strict=True):
+                condition(design, present)
+        else:
+            condition(x.swapaxes(0, 1), seen)
     w = ones if rows.weights is None else by_unit(rows.weights)
     panel = Panel(scatter(rows.y), seen, w, x, rows.cohort, rows.cluster, rows.key, len(rows.cohorts))
     return [panel.take(piece) for piece in _pieces(rows, rows.cluster, rows.cohort)]
@@ -43,9 +53,8 @@ def to_cross_sections(rows: Rows) -> list[CrossSections]:
     codes, n_cohorts = rows.units.codes, len(rows.cohorts)
     unit = None if rows.units.column is None else codes
     w = np.ones(len(codes)) if rows.weights is None else rows.weights
-    x = np.ones((1 + len(rows.covariates), len(codes)))
-    for j, values in enumerate(rows.covariates, start=1):
-        x[j] = _standardize(values, values)
+    x = np.stack([np.ones(len(codes)), *rows.covariates])
+    condition(x)
     data = CrossSections(
         y=rows.y,
         w=w,
@@ -81,17 +90,6 @@ def _placement(rows: Rows) -> tuple[Callable[[Floats], Floats], Bools]:
     if np.count_nonzero(seen) < len(position):
         raise _duplicates(rows, position)
     return scatter, seen
-
-
-def _standardize(values: Floats, column: Floats) -> Floats:
-    """Centre and scale, so that rank does not depend on units.
-
-    No estimate depends on the centre. A median, unlike a mean, is not dragged off by an outlier,
-    and that of a thousand rows is close enough.
-    """
-    centred = values - np.median(column[:: len(column) // 1000 + 1])
-    centred /= max(centred.max(), -centred.min()) or 1.0
-    return centred
 
 
 def _pieces(rows: Rows, cluster: Ints | None, order: Ints) -> Iterator[Ints]:

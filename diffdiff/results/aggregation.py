@@ -75,7 +75,7 @@ class CellEffects:
 
     def aggregate(self, kind: str, **window: float | None) -> Effects:
         check({"kind": kind, **window}, _RULES)
-        given = {name: value for name, value in window.items() if value is not None}
+        given = {name: float(elapsed(value)) for name, value in window.items() if value is not None}
         if unused := [name for name in given if name not in KINDS[kind]]:
             raise ParameterError(f"`{unused[0]}` does not apply to the {kind!r} aggregate.")
         cells = self._window(kind, given)

@@ -11,13 +11,19 @@ from scipy import sparse
 
 from diffdiff import progress
 from diffdiff.arrays import Bools, Floats
-from diffdiff.errors import ParameterError, examples
+from diffdiff.errors import ParameterError
 from diffdiff.inference.covariance import Covariance, DenseCovariance
 from diffdiff.inference.intervals import simultaneous_critical_value
 from diffdiff.inference.wald import HypothesisTest, wald_test
 from diffdiff.parameters import FINITE, POSITIVE, PROBABILITY, check
 from diffdiff.results.estimate import Estimate, inference_frame
-from diffdiff.results.given import after_adoption, is_cohort_by_period, is_event_time, read_estimates
+from diffdiff.results.given import (
+    after_adoption,
+    is_cohort_by_period,
+    is_event_time,
+    position_of,
+    read_estimates,
+)
 from diffdiff.results.summary import Section, Summary, Table
 
 if TYPE_CHECKING:
@@ -163,14 +169,7 @@ class Effects:
         labels, vector = self._data.labels, np.zeros(len(self))
         for label, weight in weights.items():
             check({"weight": weight}, {"weight": FINITE})
-            position = labels.get_loc(label) if label in labels else None
-            found = np.atleast_1d(np.arange(len(self))[position]) if position is not None else ()
-            if len(found) != 1:
-                raise ParameterError(
-                    f"`contrast` got {examples([label])}, which is not the label of one effect. "
-                    f"The labels are {examples(labels)}."
-                )
-            vector[found] += weight
+            vector[position_of(label, labels)] += weight
         return self._data.combine(vector)
 
     def to_frame(self) -> pd.DataFrame:
@@ -194,7 +193,8 @@ class Effects:
         if is_cohort_by_period(data.labels):
             return plots.cohort_by_period(frame, data.reporting.subject, ax)
         frame = frame.join(self.band.add_prefix("band_"))
-        draw = plots.event_study if is_event_time(data.labels) else plots.intervals
+        on_a_line = is_event_time(data.labels) and np.isfinite(data.labels).all()
+        draw = plots.event_study if on_a_line else plots.intervals
         return draw(frame, data.reporting.subject, self.alpha, ax)
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Read estimates that were made elsewhere, and tell from their labels what they are."""
+"""Read the estimates and labels that users give, and tell from labels what effects they are."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffdiff.arrays import Bools, Floats
-from diffdiff.errors import DataError, count, examples
+from diffdiff.arrays import Bools, Floats, elapsed
+from diffdiff.data.columns import Column, has_number_dtype, is_number
+from diffdiff.data.periods import read_periods
+from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text
 
 
 def read_estimates(estimate: Any, vcov: Any) -> tuple[pd.Index, Floats, Floats]:
@@ -21,6 +23,8 @@ def read_estimates(estimate: Any, vcov: Any) -> tuple[pd.Index, Floats, Floats]:
         raise DataError(f"`vcov` has the shape {matrix.shape}, but `estimate` has {count(n, 'value')}.")
     if isinstance(vcov, pd.DataFrame) and not isinstance(estimate, pd.Series | Mapping):
         labels = vcov.index
+    if labels.nlevels == 1 and labels.dtype.kind == "O" and all(map(is_number, labels)):
+        labels = pd.Index(labels.tolist(), name=labels.name)
     if labels.has_duplicates:
         raise DataError(f"`estimate` repeats the labels {examples(labels[labels.duplicated()].unique())}.")
     if isinstance(vcov, pd.DataFrame):
@@ -47,6 +51,25 @@ def _check_numbers(labels: pd.Index, values: Floats, matrix: Floats) -> None:
         raise DataError("`vcov` is not symmetric, so it is not a covariance matrix.")
     if np.isnan(matrix[np.ix_(variances > 0, variances > 0)]).any():
         raise DataError("`vcov` lacks the covariance of some effects that have a variance. Fill it in.")
+    rows = np.flatnonzero(variances > 0)
+    sd = np.sqrt(variances[rows])
+    smallest = np.linalg.eigvalsh(matrix[np.ix_(rows, rows)] / np.outer(sd, sd)).min(initial=0)
+    if smallest < -0.01:  # published numbers are rounded
+        raise DataError("`vcov` is not positive semi-definite, so it is not a covariance matrix.")
+
+
+def position_of(label: Any, labels: pd.Index) -> int:
+    """Find a label as it is, or else as it is written: a date of another type, or 1/12 for its decimals."""
+    found: Any = np.atleast_1d(np.arange(len(labels))[labels.get_loc(label)]) if label in labels else []
+    if len(found) == 0:
+        text = label_text(float(elapsed(label)) if isinstance(label, float) else label)
+        found = [position for position, each in enumerate(labels) if label_text(each) == text]
+    if len(found) != 1:
+        raise ParameterError(
+            f"`contrast` got {examples([label])}, which is not the label of one effect. "
+            f"The labels are {examples(labels)}."
+        )
+    return int(found[0])
 
 
 def is_event_time(labels: pd.Index) -> bool:
@@ -60,5 +83,11 @@ def is_cohort_by_period(labels: pd.Index) -> bool:
 def after_adoption(labels: pd.Index) -> Bools:
     """Every row but those that the labels place before adoption."""
     if is_cohort_by_period(labels):
-        return np.asarray(labels.get_level_values("time") >= labels.get_level_values("group"))
+        group, time = (
+            Column("label", name, pd.Series(labels.get_level_values(name))) for name in labels.names
+        )
+        if has_number_dtype(group.values) and has_number_dtype(time.values):
+            return np.asarray(time.values >= group.values)
+        period, timeline = read_periods(time, Notes())
+        return timeline.values[period] >= timeline.locate(group.values.tolist(), group)
     return np.asarray(labels >= 0) if is_event_time(labels) else np.ones(len(labels), dtype=bool)

@@ -14,6 +14,7 @@ from diffdiff.errors import label_text
 
 WIDTH = 88
 _LEFT = ' style="text-align:left"'
+_NUMBERS = ' style="text-align:right;white-space:nowrap"'
 
 
 class Section(Protocol):
@@ -88,9 +89,7 @@ class Table:
         head, *body = self._rows()
         header = "".join(f"<th>{escape(cell)}</th>" for cell in head)
         rows = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in body)
-        return (
-            f'<table style="text-align:right"><thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>'
-        )
+        return f"<table{_NUMBERS}><thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>"
 
     def _rows(self) -> list[list[str]]:
         index = self.frame.index
@@ -106,7 +105,7 @@ class Table:
             else:
                 p = "<0.001" if row.p_value < 0.001 else f"{row.p_value:.3f}"
                 interval = f"[{row.lower:{style}}, {row.upper:{style}}]"
-                inference = [f"{row.se:{style}}", f"{row.t_stat:.2f}", p, interval]
+                inference = [f"{row.se:{style}}", f"{row.t_stat:z.2f}", p, interval]
             rows.append([*labels, f"{row.estimate:{style}}", *inference])
         return rows
 

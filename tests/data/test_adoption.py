@@ -24,9 +24,9 @@ def test_zero_is_ambiguous_where_it_is_a_later_period(df):
         fit(df.assign(t=df.t - 2, g=(df.g - 2).clip(0)))
 
 
-@pytest.mark.parametrize("blank", [0, np.nan])
+@pytest.mark.parametrize("blank", [0, np.nan, np.inf])
 def test_the_repair_of_a_date_that_is_filled_in_only_once_treated(df, blank):
-    given = df.assign(g=df.g.where(df.d == 1, blank))
+    given = df.assign(g=np.where(df.d == 1, df.g, blank))
     with refused("[g]", "changes within") as caught:
         fit(given)
     exec(str(caught.value).split(" use ")[-1], {"df": given})

@@ -73,3 +73,31 @@ def test_redundant_columns_are_dropped_by_name(df, panel, recwarn):
         fit(df, **options)
     with refused("[twice]", "[flat]"):
         fit(df, rank_deficient_action="error", **options)
+
+
+def test_a_column_as_both_categories_and_a_number(df):
+    df = df.assign(n=df.id % 3, product=df.id % 3 * df.x)
+    assert_same(fit(df, covariates="~ C(n) + n:x"), fit(df, covariates="~ C(n) + product"))
+
+
+def test_infinity_is_not_a_category(df):
+    with refused("[n]", "infinite"):
+        fit(df.assign(n=np.where(df.id % 3, 1, np.inf)), covariates="~ C(n)", missing="raise")
+
+
+def test_rounding_error_is_not_a_covariate(df):
+    with warned("constant", "[one]"):
+        assert_same(fit(df.assign(one=(df.x + 1) - df.x), covariates=["one"]), fit(df))
+
+
+@pytest.mark.parametrize("panel", [True, False])
+def test_powers_of_a_year(df, panel):
+    formula, df = "~ k + I(k**2) + I(k**3)", df.assign(k=df.id % 31)
+    assert_same(
+        fit(df.assign(k=df.k + 1990), covariates=formula, panel=panel),
+        fit(df, covariates=formula, panel=panel),
+    )
+
+
+def test_a_covariate_whose_level_moves_between_periods(df):
+    assert_same(fit(df.assign(x=df.x + 1e6 * df.t), covariates=["x"]), fit(df, covariates=["x"]))

@@ -77,3 +77,20 @@ def test_the_frame_is_not_changed(df):
     for panel in (True, False):
         fit(df, panel=panel, **OPTIONS)
     pd.testing.assert_frame_equal(df, before)
+
+
+def test_arrow_with_a_repeated_name(df):
+    table = pa.Table.from_pandas(df)
+    assert_same(fit(table.append_column("x", table["x"])), fit(df))
+    with refused("[y]", "Two columns"):
+        fit(table.append_column("y", table["y"]))
+
+
+def test_nulls_in_an_arrow_dictionary(df):
+    table = pa.Table.from_pandas(df.assign(g=df.g.where(df.g > 0).astype("category")))
+    assert_same(fit(table.to_pandas(types_mapper=pd.ArrowDtype)), fit(df))
+
+
+def test_nested_values(df):
+    with refused("[id]", "nested"):
+        fit(pl.from_pandas(df).with_columns(id=pl.struct("id", "state")))

@@ -13,6 +13,7 @@ IDS = {
     "beyond 2**63": lambda ids: ids.astype(np.uint64) + np.uint64(2**63),
     "beyond 2**64": lambda ids: ids.map(lambda i: int(i) + 2**70),
     "all of int8": lambda ids: (ids * 3 % 256 - 128).astype(np.int8),
+    "bytes": lambda ids: ids.map(lambda i: bytes([255, i])),
     "fractions": lambda ids: ids / 7,
     "tuples": lambda ids: ids.map(lambda i: (i // 10, i % 10)),
 }

@@ -79,6 +79,7 @@ def test_effects_rebuilt_from_their_numbers(df):
     [
         (np.eye(3), "shape"),
         (-VCOV, "impossible"),
+        (2 - np.eye(4), "semi-definite"),
         (np.triu(VCOV), "symmetric"),
         (pd.DataFrame(VCOV), "labelled"),
     ],
@@ -94,3 +95,15 @@ def test_changing_what_was_handed_out_changes_nothing(df):
     for handed in (cells.estimate, cells.se, cells.vcov, cells.to_frame()):
         handed.iloc[:] = 7.0
     assert cells.to_frame().equals(before)
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_event_times_of_any_type(dtype):
+    assert dd.Effects(ESTIMATE.set_axis(ESTIMATE.index.astype(dtype)), VCOV).overall.estimate == 1.5
+
+
+def test_cells_with_text_periods_are_placed_in_time():
+    cells = pd.MultiIndex.from_product(
+        [["Dec 2019"], ["Nov 2019", "Dec 2019", "Apr 2020"]], names=["group", "time"]
+    )
+    assert dd.Effects(pd.Series([9.0, 1, 2], cells), np.eye(3)).overall.estimate == 1.5

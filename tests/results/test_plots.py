@@ -16,6 +16,7 @@ PICTURES = {
     "calendar": lambda r: r.aggregate("calendar"),
     "simple": lambda r: r.aggregate("simple"),
     "only the reference": lambda r: r.aggregate("event_study", min_e=-1, max_e=-1),
+    "open bins": lambda r: dd.Effects({-np.inf: 1.0, 0: 2.0, np.inf: 3.0}, np.eye(3)),
     "named": lambda r: dd.Effects({r"$\nonsense$": 1.0, "b": 2.0}, np.eye(2)),
 }
 

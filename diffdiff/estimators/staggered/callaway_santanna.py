@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
+from diffdiff.arrays import elapsed
 from diffdiff.base import Estimator
 from diffdiff.data.rows import Roles, read_rows
 from diffdiff.errors import DataError, Notes, ParameterError, count
@@ -143,9 +144,13 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
         self.n_jobs = n_jobs
         self.progress = progress
 
+    @property
+    def _anticipation(self) -> float:
+        return float(elapsed(self.anticipation))
+
     def _fit(self, df: Any, notes: Notes) -> StaggeredResults:
         sample = self._sample(df, notes)
-        cells = plan_cells(sample, self.anticipation, self.base_period, self.control_group)
+        cells = plan_cells(sample, self._anticipation, self.base_period, self.control_group)
         compared = cells.take(~cells.reference)
         warn_of_small_groups(sample, compared, notes)
         if means_suffice(sample):
@@ -166,7 +171,7 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
             n_units=sample.n_units,
             n_clusters=sample.census.n_clusters,
             base_period=self.base_period,
-            anticipation=self.anticipation,
+            anticipation=self._anticipation,
             _settings=self._settings(sample, variance),
         )
 
@@ -178,7 +183,7 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
         return select_sample(
             read_rows(df, Roles.of(self), self.missing, notes),
             panel=self.panel,
-            anticipation=self.anticipation,
+            anticipation=self._anticipation,
             unbalanced=self.unbalanced,
             n_jobs=self.n_jobs,
             notes=notes,
@@ -187,8 +192,8 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
     def _settings(self, sample: Sample, variance: Variance) -> tuple[tuple[str, str], ...]:
         adjustment = f"{_METHODS[self.method]}, {count(len(sample.terms), 'covariate')}"
         design = [self.control_group.replace("_", "-") + " controls", f"{self.base_period} base period"]
-        design += [f"anticipation {self.anticipation:g}"] * (self.anticipation > 0)
-        design += ["cross-sections"] * (not sample.panel)
+        design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
+        design += [] if sample.panel else ["cross-sections"]
         return (
             ("Outcome", f"{self.outcome}{'' if self.weights is None else f', weighted by {self.weights}'}"),
             ("Method", adjustment if sample.terms else "difference of means, no covariates"),

@@ -25,7 +25,8 @@ def report_failures(sample: Sample, cells: Cells, failure: NDArray[Any], notes: 
         )
     advice = "Leave out or coarsen such a covariate." if "covariate" in "".join(causes) else ""
     if failed.all():
-        advice = advice or "If each unit is seen only once, pass panel=False."
+        if sample.panel and not advice:
+            advice = "If each unit is seen only once, pass panel=False."
         raise DataError(
             f"No effect can be estimated. In the cells (group, time) {'; '.join(causes)}. {advice}"
         )
@@ -37,21 +38,23 @@ def report_failures(sample: Sample, cells: Cells, failure: NDArray[Any], notes: 
 
 def warn_of_small_groups(sample: Sample, cells: Cells, notes: Notes) -> None:
     census, least = sample.census, SMALL_GROUP + len(sample.terms)
-    sizes = census.units if sample.panel else np.minimum(census.units, census.rows.mean(axis=1))
+    rows = np.minimum(census.rows, census.units[:, None])
+    sizes = np.where(rows > 0, rows, rows.max()).min(axis=1)  # an empty period is a failed cell instead
     noun = "unit" if sample.panel else "row"
-    per_period = "" if sample.panel else " a period"
+    per_period = "" if sample.panel and sample.n_incomplete == 0 else " in some period"
 
     if len(small := np.flatnonzero(sizes[:-1] < least)):
-        cohorts = listing((f"{label_text(sample.cohort_labels[g])} ({sizes[g]:.3g})" for g in small), 12)
+        cohorts = listing((f"{label_text(sample.cohort_labels[g])} ({sizes[g]})" for g in small), 12)
         notes.warn(
             f"Cohorts with fewer than {count(least, noun)}{per_period}: {cohorts}. Their own standard errors "
             "are too small, and that of a cohort of one unit leaves out the unit's own noise."
         )
-    from_here_on = np.cumsum(sizes[::-1])[::-1]
-    controls = from_here_on[cells.first_control] - sizes[cells.cohort] * (cells.cohort >= cells.first_control)
-    if controls.min() < least:
+    cohort, first = cells.cohort[:, None], cells.first_control[:, None]
+    periods, from_here_on = np.column_stack([cells.time, cells.base]), np.cumsum(rows[::-1], axis=0)[::-1]
+    controls = from_here_on[first, periods] - rows[cohort, periods] * (cohort >= first)
+    if (fewest := controls[controls > 0].min(initial=least)) < least:
         notes.warn(
-            f"The control group has as few as {count(round(controls.min()), noun)}{per_period}, "
+            f"The control group has as few as {count(fewest, noun)}{per_period}, "
             "so the standard errors are too small."
         )
     if len(confined := np.flatnonzero((census.clusters == 1) & (sizes >= least))):

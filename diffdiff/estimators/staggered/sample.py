@@ -28,8 +28,11 @@ class Sample:
     adoption: str  # the column that the cohorts come from, for messages
 
     @classmethod
-    def read(cls, rows: Rows, panel: bool, n_jobs: int | None) -> Self:
-        chunks: Chunks[Any] = Chunks(to_panel(rows) if panel else to_cross_sections(rows), n_jobs)
+    def read(cls, rows: Rows, panel: bool, unbalanced: str, n_jobs: int | None) -> Self:
+        periods_apart = unbalanced != "cross_section"  # a panel comparison has one period's covariates
+        chunks: Chunks[Any] = Chunks(
+            to_panel(rows, periods_apart) if panel else to_cross_sections(rows), n_jobs
+        )
         cohorts, timeline = rows.cohorts, rows.timeline
         return cls(
             chunks=chunks,
@@ -99,7 +102,7 @@ def select_sample(
             f"`anticipation` counts the periods of the {rows.timeline.column}, so it must be a whole number; "
             f"got {anticipation}."
         )
-    sample = _late_adopters_as_never(Sample.read(rows, panel, n_jobs), anticipation, notes)
+    sample = _late_adopters_as_never(Sample.read(rows, panel, unbalanced, n_jobs), anticipation, notes)
     sample = _comparable(sample, anticipation, notes)
     if sample.n_incomplete == 0:
         return sample
@@ -164,6 +167,11 @@ def _apply_unbalanced(sample: Sample, rule: str, notes: Notes) -> Sample:
         f"period ({count(n_absent, 'row')} absent). Under unbalanced={rule!r}, {consequence[rule]}."
     )
     if rule == "drop_units":
+        if np.count_nonzero(sample.census.complete) < 2:
+            raise DataError(
+                f"unbalanced='drop_units' leaves nothing to compare: {sample.n_incomplete:,} of "
+                f"{count(sample.n_units, 'unit')} miss some period. Pass unbalanced='pairwise' to keep them."
+            )
         return sample.restrict(complete_only=True)
     if rule == "cross_section":
         chunks = sample.chunks.map(Panel.as_cross_sections)

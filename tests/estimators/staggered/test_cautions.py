@@ -82,3 +82,12 @@ def test_two_periods_have_no_pretrend_test(df):
     results = fit(df[df.t.isin([2, 3])])
     assert np.isnan(results.pretrend_test.statistic)
     assert has_note(results, "no pre-trend test")
+
+
+@pytest.mark.parametrize("options", [{}, {"panel": False, "unit": None}])
+@pytest.mark.parametrize(
+    ("cohort", "words"), [(3, "in some period: 3 (1)"), (0, "control group has as few as 1")]
+)
+def test_a_group_that_is_small_in_one_period(df, cohort, words, options):
+    with warned(words):
+        fit(df.drop(df.index[(df.g == cohort) & (df.t == 2)][1:]), **options)

@@ -72,3 +72,8 @@ def test_options_that_cannot_apply(df):
         fit(df, panel=False, unbalanced="drop_units")
     with pytest.raises(ValueError, match=saying("anticipation", "whole number")):
         fit(df.assign(t=df.t + 202000, g=(df.g + 202000).where(df.g > 0)), anticipation=0.5)
+
+
+def test_dropping_units_leaves_nothing(df):
+    with refused("drop_units", "160 of 160 units"):
+        fit(df[df.t != df.id % 6 + 1], unbalanced="drop_units")
