@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -40,35 +40,38 @@ class Bootstrap:
 
     def draws(self, scores: Floats | Sparse, keys: Keys) -> Floats:
         """(columns, clusters) scores give (columns, draws)."""
-        table, total = _table(self.weights), np.zeros((self._n_tiles, scores.shape[0], _TILE_DRAWS))
-        space = _aligned(np.empty((_TILE_CLUSTERS, _TILE_DRAWS // table.shape[1], table.shape[1])))
+        n_tiles = -(-self.n_draws // _TILE_DRAWS)
+        total, space = np.zeros((n_tiles, scores.shape[0], _TILE_DRAWS)), _tile_space()
         for clusters in blocks(0, len(keys), _TILE_CLUSTERS):
-            block, bits = scores[:, clusters], self._bits(keys[clusters])
-            for tile, tile_total in enumerate(total):
-                multipliers = table.take(bits[:, tile], axis=0, mode="clip", out=space[: len(bits)])
-                tile_total += block @ multipliers.reshape(len(bits), _TILE_DRAWS)
+            block, multipliers = scores[:, clusters], space[: clusters.stop - clusters.start]
+            for tile_total, words in zip(total, self._words(keys[clusters], n_tiles), strict=True):
+                self._fill(multipliers, words)
+                tile_total += block @ multipliers
         return np.hstack(tuple(total))[:, : self.n_draws]
 
-    @property
-    def _n_tiles(self) -> int:
-        return -(-self.n_draws // _TILE_DRAWS)
-
-    def _bits(self, keys: Keys) -> Any:
-        """Random positions in the table of multipliers: (clusters, tiles, enough for a tile of draws)."""
-        table = _table(self.weights)
-        index = np.dtype("<u1" if len(table) == 2**8 else "<u2")
-        n_words = self._n_tiles * _TILE_DRAWS // table.shape[1] * index.itemsize // 8
+    def _words(self, keys: Keys, n_tiles: int) -> Keys:
+        """Random bits (tiles, clusters, words): one for each sign, or sixteen for any other multiplier."""
+        n_words = _TILE_DRAWS * (1 if self.weights == "rademacher" else 16) // 64
         streams = _mix(_mix(keys + _GOLDEN) ^ np.uint64(self.seed))
-        words = _mix(np.add.outer(streams, np.arange(1, n_words + 1, dtype=np.uint64) * _GOLDEN))
-        return words.astype("<u8", copy=False).view(index).reshape(len(keys), self._n_tiles, -1)
+        steps = np.arange(1, n_tiles * n_words + 1, dtype=np.uint64) * _GOLDEN
+        words = _mix(np.add.outer(steps, streams)).reshape(n_tiles, n_words, len(keys))
+        return np.ascontiguousarray(words.swapaxes(1, 2), dtype="<u8")
+
+    def _fill(self, multipliers: Floats, words: Keys) -> None:
+        if self.weights == "rademacher":
+            signs = np.unpackbits(words.view(np.uint8)).view(np.int8)
+            signs += signs
+            signs -= 1
+            multipliers[:] = signs.reshape(multipliers.shape)
+        else:
+            _quantiles(self.weights).take(words.view("<u2"), mode="clip", out=multipliers)
 
 
-def _aligned(array: Floats) -> Floats:
-    """A copy that starts on a 64-byte line, which vector instructions read and write much faster."""
-    space = np.empty(array.size + 8)
-    aligned = space[-space.ctypes.data % 64 // 8 :][: array.size].reshape(array.shape)
-    aligned[:] = array
-    return aligned
+def _tile_space() -> Floats:
+    """Room for a tile that starts on a 64-byte line, which vector instructions read and write much faster."""
+    space = np.empty(_TILE_CLUSTERS * _TILE_DRAWS + 8)
+    start = -space.ctypes.data % 64 // 8
+    return space[start : start - 8].reshape(_TILE_CLUSTERS, _TILE_DRAWS)
 
 
 def _mix(z: Keys) -> Keys:
@@ -81,11 +84,9 @@ def _mix(z: Keys) -> Keys:
 
 
 @cache
-def _table(weights: str) -> Floats:
-    """The multipliers that each pattern of bits stands for: eight signs to a byte, or one value to two."""
-    if weights == "rademacher":
-        return _aligned(np.unpackbits(np.arange(2**8, dtype=np.uint8)[:, None], axis=1) * 2.0 - 1)
-    uniform = (np.arange(2**16)[:, None] + 0.5) / 2**16
+def _quantiles(weights: str) -> Floats:
+    """The multiplier that each pattern of sixteen bits stands for."""
+    uniform = (np.arange(2**16) + 0.5) / 2**16
     if weights == "mammen":
         root = np.sqrt(5)
         return np.where(uniform < (1 + root) / (2 * root), (1 - root) / 2, (1 + root) / 2)

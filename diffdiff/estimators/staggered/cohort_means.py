@@ -100,7 +100,9 @@ def _scores(chunk: Chunk, mean: Floats, columns: _Columns) -> Iterator[Scores]:
     for cohort, periods, units, y, w in _pieces(chunk):
         y -= mean[cohort, periods, None]
         y *= w
-        places, values = [np.array([cohort]), columns.deviation[cohort, periods]], [chunk.size[units], y]
+        deviation = columns.deviation[cohort, periods]
         if isinstance(chunk, CrossSections):
-            places, values = [*places, columns.weight[cohort, periods]], [*values, w]
-        yield Scores(units, np.concatenate(places), np.vstack(values))
+            places, values = [*deviation, *columns.weight[cohort, periods]], [y, w]
+        else:  # the first period has been subtracted, and has no scores
+            places, values = list(deviation[1:]), [y[1:]]
+        yield Scores(units, np.array([cohort, *places]), np.vstack([chunk.size[units], *values]))
