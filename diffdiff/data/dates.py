@@ -90,7 +90,8 @@ def _instants(values: Any) -> Instants:
 
 
 def _months(first: Instants, length: int, style: str | None = None) -> Spans:
-    return Spans(_instants(first), _instants(first + length) - np.timedelta64(1, "s"), style)
+    following = _instants(first + np.timedelta64(length, "M"))
+    return Spans(_instants(first), following - np.timedelta64(1, "s"), style)
 
 
 def _read_timestamps(labels: Sequence[Any], like: Spans | None, style: str | None = None) -> Spans:
