@@ -56,11 +56,11 @@ class Covariates:
 
     def _only_as_categories(self, column: Column) -> bool:
         """Does the formula use the column in C() alone? Then it holds labels, not floats."""
-        name = re.escape(str(column.name))
-        n_uses = len(re.findall(rf"(?<!\w){name}(?!\w)", self.formula or ""))
-        n_in_c = len(re.findall(rf"\bC\(\s*`?{name}`?\s*[,)]", self.formula or ""))
-        infinite = column.values.dtype.kind == "f" and np.isinf(read_numbers(column)).any()
-        return 0 < n_in_c == n_uses and not infinite
+        formula = self.formula or ""
+        n_in_c = len(re.findall(rf"\bC\(\s*`?{re.escape(str(column.name))}`?\s*[,)]", formula))
+        if not 0 < n_in_c == _mentions(column.name, formula):
+            return False
+        return not (column.values.dtype.kind == "f" and np.isinf(read_numbers(column)).any())
 
     def terms(self, sources: Sequence[Column]) -> list[Column]:
         """The float64 columns of the design, without an intercept."""
@@ -74,10 +74,13 @@ class Covariates:
         if term in self.names:
             return f"[{term}]"
         expression = re.sub(r"\[T\.[^]]*\]", "", str(term))
-        sources = [
-            name for name in self.names if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", expression)
-        ]
+        sources = [name for name in self.names if _mentions(name, expression)]
         return f"{term} (from {listing(f'[{name}]' for name in sources)})" if sources else str(term)
+
+
+def _mentions(name: Hashable, expression: str) -> int:
+    """How often the name stands in the expression as a whole word."""
+    return len(re.findall(rf"(?<!\w){re.escape(str(name))}(?!\w)", expression))
 
 
 def report_redundant(terms: str, action: str, notes: Notes) -> None:

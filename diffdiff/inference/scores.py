@@ -70,8 +70,10 @@ class ScoreSums:
         """The roots, with the small ones gathered into one sparse matrix to save a loop at each use."""
         roots = [Root(np.frombuffer(key, np.int64), _root(each)) for key, each in self._products.items()]
         roots += chain(*self._roots.values())
-        large = [root for root in roots if root.values.size > 2**15 or sparse.issparse(root.values)]
-        small = [root for root in roots if root.values.size <= 2**15 and not sparse.issparse(root.values)]
+        large: list[Root] = []
+        small: list[Root] = []
+        for root in roots:
+            (large if root.values.size > 2**15 or sparse.issparse(root.values) else small).append(root)
         edges = np.cumsum([0, *(root.values.shape[1] for root in small)])
         places = [np.arange(edges[i], edges[i + 1]) for i in range(len(small))]
         return (*large, _gather(small, places, (self.n_columns, edges[-1])))

@@ -78,8 +78,13 @@ class CellEffects:
         given = {name: float(elapsed(value)) for name, value in window.items() if value is not None}
         if unused := [name for name in given if name not in KINDS[kind]]:
             raise ParameterError(f"`{unused[0]}` does not apply to the {kind!r} aggregate.")
-        cells = self._window(kind, given)
-        return getattr(self, f"_{kind}")(cells)
+        average = {
+            "simple": self._simple,
+            "event_study": self._event_study,
+            "group": self._group,
+            "calendar": self._calendar,
+        }[kind]
+        return average(self._window(kind, given))
 
     def _window(self, kind: str, given: dict[str, float]) -> Ints:
         """The estimated cells that an aggregate takes in."""

@@ -155,17 +155,16 @@ def _ticks(ax: Axes, axis: str, labels: Sequence[Any]) -> None:
     )
 
 
+def _cell_text(row: Any, style: str) -> str:
+    if row.reference:
+        return "ref."
+    return "n/a" if np.isnan(row.estimate) else f"{row.estimate:{style}}\n({row.se:{style}})"
+
+
 def _write_cells(ax: Axes, frame: pd.DataFrame, x: Any, y: Any, largest: float) -> bool:
     """Write each estimate and its standard error into its cell, if they can be read there."""
     style = number_format(frame["estimate"].to_numpy(), frame["se"].to_numpy(), digits=2)
-    texts = [
-        "ref."
-        if row.reference
-        else "n/a"
-        if np.isnan(row.estimate)
-        else f"{row.estimate:{style}}\n({row.se:{style}})"
-        for row in frame.itertuples()
-    ]
+    texts = [_cell_text(row, style) for row in frame.itertuples()]
     width, height = _room(ax) / (x.max() + 1, y.max() + 1)
     longest = max(len(line) for text in texts for line in text.splitlines())
     size = min(8, width / (0.62 * longest), height / 2.6)
