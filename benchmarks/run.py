@@ -30,6 +30,7 @@ LONG_PANELS = {
     "500 clusters": replace(LONG, n_clusters=500),
     "999 bootstrap draws": replace(LONG, n_bootstrap=999),
     "2 covariates": replace(LONG, n_covariates=2),
+    "2 covariates, not-yet-treated controls": replace(LONG, n_covariates=2, control_group="not_yet_treated"),
     "5% of rows absent": replace(LONG, absent=0.05),
 }
 
