@@ -1,10 +1,28 @@
 """Difference-in-differences for Python, as scikit-learn estimators."""
 
 from diffdiff import datasets
+from diffdiff.diagnostics.bacon import BaconDecomposition
 from diffdiff.errors import DataError, DiDWarning
+from diffdiff.estimators.regression.event_study import MultiPeriodDiD
+from diffdiff.estimators.regression.two_groups import DifferenceInDifferences
+from diffdiff.estimators.regression.two_way import TwoWayFixedEffects
 from diffdiff.estimators.staggered.callaway_santanna import CallawaySantAnna
+from diffdiff.estimators.staggered.stacked import StackedDiD
+from diffdiff.estimators.staggered.sun_abraham import SunAbraham
 from diffdiff.results.effects import Effects
 
 __version__ = "0.1.0"
 
-__all__ = ["CallawaySantAnna", "DataError", "DiDWarning", "Effects", "datasets"]
+__all__ = [
+    "BaconDecomposition",
+    "CallawaySantAnna",
+    "DataError",
+    "DiDWarning",
+    "DifferenceInDifferences",
+    "Effects",
+    "MultiPeriodDiD",
+    "StackedDiD",
+    "SunAbraham",
+    "TwoWayFixedEffects",
+    "datasets",
+]

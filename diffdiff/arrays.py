@@ -28,6 +28,28 @@ def dense(matrix: Floats | Sparse) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def renumber(codes: Ints, n: int) -> tuple[Ints, Ints]:
+    """The codes below n that occur, in order, and each entry's position among them."""
+    if n > 8 * len(codes):
+        return np.unique(codes, return_inverse=True)
+    occurs = np.zeros(n, dtype=bool)
+    occurs[codes] = True
+    present = np.flatnonzero(occurs)
+    return present, codes if len(present) == n else (np.cumsum(occurs) - 1).take(codes)
+
+
+def is_sorted(codes: Ints) -> bool:
+    return bool((codes[1:] >= codes[:-1]).all())
+
+
+def sorting(codes: Ints) -> Ints:
+    """A stable order in linear time: numpy sorts sixteen bits at a time by counting."""
+    if (largest := int(codes.max())) < 2**16:
+        return np.argsort(codes.astype(np.min_scalar_type(largest)), kind="stable")
+    order = np.argsort(codes.astype(np.uint16), kind="stable")
+    return order.take(sorting(codes.take(order) >> 16))
+
+
 def take_last(array: Any, positions: Ints) -> Any:
     """Take positions on the last axis, into a new array in C order."""
     if array.strides[-1] == 0:  # a broadcast constant

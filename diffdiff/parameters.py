@@ -52,11 +52,17 @@ def _is_names(value: object) -> bool:
 COLUMN = Rule("a column name", _is_name)
 COLUMNS = Rule("a column name or a list of them", lambda v: _is_name(v) or _is_names(v))
 COVARIATES = Rule("a list of column names or a formula", lambda v: isinstance(v, str) or _is_names(v))
+TEXT = Rule("text", lambda v: isinstance(v, str))
 FLAG = Rule("True or False", lambda v: isinstance(v, bool | np.bool_))
 NUMBER = Rule("a number", lambda v: _is(v, Real) and not math.isnan(v))
 FINITE = Rule("a finite number", lambda v: _is(v, Real) and math.isfinite(v))
 POSITIVE = Rule("a number above 0", lambda v: _is(v, Real) and v > 0)
 NOT_NEGATIVE = Rule("a finite number of at least 0", lambda v: _is(v, Real) and 0 <= v < math.inf)
+NEGATIVE = Rule("a finite number below 0", lambda v: _is(v, Real) and -math.inf < v < 0)
+EVENT_TIMES = Rule(
+    "an event time or a list of them",
+    lambda v: FINITE.allows(v) or (isinstance(v, list | tuple) and len(v) > 0 and all(map(FINITE.allows, v))),
+)
 PROBABILITY = Rule("a number strictly between 0 and 1", lambda v: _is(v, Real) and 0 < v < 1)
 DRAWS = Rule("0, or a whole number of at least 2", lambda v: whole_number(0).allows(v) and v != 1)
 JOBS = Rule("a whole number other than 0, or None", lambda v: v is None or (_is(v, Integral) and v != 0))
@@ -66,6 +72,14 @@ SEED = Rule(
         v is None or isinstance(v, np.random.Generator | np.random.RandomState) or whole_number(0).allows(v)
     ),
 )
+
+
+def pair(description: str, first: Rule, second: Rule) -> Rule:
+    return Rule(
+        description,
+        lambda v: isinstance(v, list | tuple) and len(v) == 2 and first.allows(v[0]) and second.allows(v[1]),
+    )
+
 
 RandomState = int | np.random.Generator | np.random.RandomState | None
 

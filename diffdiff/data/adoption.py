@@ -1,4 +1,4 @@
-"""When each unit adopts the treatment, from `first_treat` or from `treatment`."""
+"""When each unit adopts the treatment, from `first_treat`, `treatment`, or `treated` and `post`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ from diffdiff.arrays import Floats, Ints
 from diffdiff.data.columns import Column, read_number
 from diffdiff.data.periods import Timeline
 from diffdiff.data.units import Units
-from diffdiff.errors import Notes, examples, label_text
+from diffdiff.errors import Notes, count, examples, label_text
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def from_first_treat(column: Column, units: Units, timeline: Timeline, notes: No
 
 
 def from_treatment(
-    column: Column, units: Units, period: Ints, timeline: Timeline, notes: Notes
+    column: Column, units: Units, period: Ints, timeline: Timeline, notes: Notes, must_stay_on: bool = True
 ) -> tuple[Ints, Cohorts]:
     """Each unit's cohort, from a 0/1 column: the first period in which it is seen treated."""
     n_periods = len(timeline.values)
@@ -62,10 +62,16 @@ def from_treatment(
     np.minimum.at(first_on, units.codes[on], period[on])
     np.maximum.at(last_off, units.codes[~on], period[~on])
     if (switches := last_off >= first_on).any():
-        raise column.error(
-            f"is 0 in or after the first treated period of {units.describe(np.flatnonzero(switches))}, but "
-            "this estimator needs a treatment that stays on. Use `first_treat` for the effect of ever having "
-            "been treated. A treatment that switches off calls for the ChaisemartinDHaultfoeuille estimator."
+        problem = f"is 0 in or after the first treated period of {units.describe(np.flatnonzero(switches))}"
+        if must_stay_on:
+            raise column.error(
+                f"{problem}, but this estimator needs a treatment that stays on. Use `first_treat` for the "
+                "effect of ever having been treated. A treatment that switches off calls for "
+                "TwoWayFixedEffects or the ChaisemartinDHaultfoeuille estimator."
+            )
+        notes.warn(
+            f"The {column} {problem}: it switches off. Each unit's first 1 was taken as its start, so the "
+            "effects are those of ever having been treated."
         )
     adopts = first_on < n_periods
     if not (adopts & (first_on > 0)).any():
@@ -84,6 +90,31 @@ def from_treatment(
         np.append(timeline.values, np.inf)[occurring], list(occurring), timeline
     )
     return cohort[code], cohorts
+
+
+def from_groups(
+    treated: Column, post: Column, units: Units, period: Ints, timeline: Timeline, notes: Notes
+) -> tuple[Ints, Cohorts]:
+    """Each unit's cohort, from two 0/1 columns: the treated group starts when `post` is first 1."""
+    in_group, after = treated.values.to_numpy() == 1, post.values.to_numpy() == 1
+    ever = np.zeros(len(units), dtype=bool)
+    ever[units.codes[in_group]] = True
+    if (changes := ever[units.codes] != in_group).any():
+        notes.warn(
+            f"The {treated} changes within {units.describe(units.codes[changes])}, which were counted as "
+            "treated. If it is 1 from each unit's adoption on, pass it as `treatment=` instead."
+        )
+    start = period[after].min()
+    first = label_text(timeline.labels[start])
+    if start == 0:
+        raise post.error(f"is 1 in the first period, {first}, so there is no period before the start.")
+    if n_late := int((~after & (period >= start) & ever[units.codes]).sum()):
+        notes.warn(
+            f"The {post} is first 1 in {first}, which was taken as the start, but is 0 from then on in "
+            f"{count(n_late, 'row')} of the treated. If they start at different times, pass `first_treat`."
+        )
+    cohort, cohorts = _number_cohorts(np.array([np.inf, timeline.values[start]]), [None, None], timeline)
+    return cohort[ever.astype(np.int64)], cohorts
 
 
 def _means_never(label: Any) -> bool:

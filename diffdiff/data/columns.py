@@ -40,6 +40,10 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real | Decimal | np.bool_)
 
 
+def is_yes_or_no(label: object) -> bool:
+    return str(label).strip().lower() in _YES_NO
+
+
 def has_number_dtype(values: pd.Series) -> bool:
     return getattr(values.dtype, "kind", "O") in "biuf"
 
@@ -85,6 +89,10 @@ def text_first(labels: Iterable[Any]) -> list[Any]:
 
 def read_binary(column: Column, notes: Notes) -> Floats:
     """Read a column as 0 and 1, leaving missing and infinite values as they are."""
+    if has_number_dtype(column.values):
+        numbers = read_numbers(column)
+        if ((numbers == 0) | (numbers == 1)).all():
+            return numbers
     codes, labels = encode(column.values)
     present = labels[~pd.isna(labels)]
     meanings = {
@@ -101,6 +109,12 @@ def read_binary(column: Column, notes: Notes) -> Floats:
             f"Read {examples(words)} in the {column} as 1 for yes and 0 for no ({count(n_rows, 'row')})."
         )
     return np.array([meanings.get(label, np.nan) for label in labels], dtype=float)[codes]
+
+
+def read_dose(column: Column, notes: Notes) -> Floats:
+    """Read a treatment that may be any number, or yes and no."""
+    is_numeric = has_number_dtype(column.values) or any(map(is_number, encode(column.values)[1].dropna()))
+    return read_numbers(column) if is_numeric else read_binary(column, notes)
 
 
 def encode(values: pd.Series) -> tuple[Ints, pd.Index]:

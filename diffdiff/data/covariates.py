@@ -1,11 +1,9 @@
 """Turn a list of columns, or a formula, into the numeric terms of a design matrix."""
 
-import ast
-import builtins
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -15,11 +13,14 @@ from diffdiff.data.columns import (
     encode,
     has_number_dtype,
     is_number,
+    is_yes_or_no,
+    read_binary,
     read_number,
     read_numbers,
     text_first,
 )
-from diffdiff.errors import DataError, Notes, ParameterError, count, examples, listing
+from diffdiff.data.formulas import Formula
+from diffdiff.errors import DataError, Notes, count, examples, listing
 
 MAX_LEVELS = 1_000
 
@@ -29,15 +30,19 @@ class Covariates:
     """What the user asked for: the columns to read, and the formula on them if there is one."""
 
     names: list[Hashable]
-    formula: str | None = None
+    formula: Formula | None = None
 
     @classmethod
-    def parse(cls, given: str | Sequence[Hashable] | None, available: list[Hashable]) -> Self:
+    def parse(cls, given: str | Sequence[Hashable] | None, available: list[Hashable], notes: Notes) -> Self:
         if not isinstance(given, str):
             return cls(list(given or ()))
         if given in available:
             return cls([given])
-        return cls(list(dict.fromkeys(_formula_names(given, available))), given)
+        formula = Formula.of("covariates", given)
+        if power := formula.idle_power():
+            problem, at, length = power
+            notes.warn(f"`covariates` holds {given[at : at + length]}. {problem}")
+        return cls(formula.columns(available), formula)
 
     def typed(self, column: Column, notes: Notes) -> Column:
         """Read a source column as float64 or as a categorical."""
@@ -50,13 +55,15 @@ class Covariates:
         labels = encode(column.values)[1].dropna()
         if not all(isinstance(label, str) for label in labels) or len(labels) == 0:
             return column.holding(read_numbers(column))
+        if self.formula and self.formula.parameter == "formula" and all(map(is_yes_or_no, labels)):
+            return column.holding(read_binary(column, notes))  # it may be a factor of the effect
         _refuse_numbers_as_text(labels, column)
         notes.add(f"Read the text in the {column} as categories ({count(len(labels), 'level')}).")
         return _as_categorical(column)
 
     def _only_as_categories(self, column: Column) -> bool:
         """Does the formula use the column in C() alone? Then it holds labels, not floats."""
-        formula = self.formula or ""
+        formula = self.formula.text if self.formula else ""
         n_in_c = len(re.findall(rf"\bC\(\s*`?{re.escape(str(column.name))}`?\s*[,)]", formula))
         if not 0 < n_in_c == _mentions(column.name, formula):
             return False
@@ -66,7 +73,7 @@ class Covariates:
         """The float64 columns of the design, without an intercept."""
         sources = [_without_unused_levels(source) for source in sources]
         if self.formula is not None:
-            return _evaluate(self.formula, sources)
+            return list(self.formula.evaluate(sources, "covariate"))
         return [term for source in sources for term in _expand(source)]
 
     def describe(self, term: Hashable) -> str:
@@ -136,57 +143,3 @@ def _expand(column: Column) -> list[Column]:
         Column(column.role, f"{column.name}[T.{levels[j]}]", pd.Series(codes == j, dtype=float))
         for j in range(1, len(levels))
     ]
-
-
-def _parse(formula: str) -> Any:
-    from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
-
-    try:
-        parsed = Formula(formula)
-    except (FormulaicError, SyntaxError) as error:
-        raise ParameterError(f"`covariates` is neither a column nor a valid formula: {error}") from None
-    if not isinstance(parsed, SimpleFormula):
-        raise ParameterError(f"`covariates` must be one-sided, such as '~ x + C(region)'; got {formula!r}.")
-    if "1" not in map(str, parsed):
-        raise ParameterError(f"`covariates` always has an intercept, which {formula!r} removes. Leave it in.")
-    return parsed
-
-
-def _formula_names(formula: str, available: list[Hashable]) -> Iterator[str]:
-    """The columns that a formula reads.
-
-    formulaic's `required_variables` misses some: names with dots, names inside stateful transforms
-    such as `center`, and columns that share a name with a transform, such as `scale`.
-    """
-    from formulaic.transforms import TRANSFORMS
-
-    for factor in (factor for term in _parse(formula) for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            yield factor.expr
-        elif factor.eval_method.value == "python":
-            yield from (a or b for a, _, b in re.findall(r"`([^`]*)`|\bQ\((['\"])(.*?)\2\)", factor.expr))
-            nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "(0)", factor.expr).strip(), mode="eval")))
-            functions = [node.func for node in nodes if isinstance(node, ast.Call)]
-            for name in (node.id for node in nodes if isinstance(node, ast.Name) and node not in functions):
-                if name in available or not (name in TRANSFORMS or hasattr(builtins, name)):
-                    yield name
-
-
-def _evaluate(formula: str, sources: Sequence[Column]) -> list[Column]:
-    from formulaic.errors import FormulaicError
-
-    if not sources:
-        if len(_parse(formula)) > 1:
-            raise ParameterError(f"`covariates` must be computed from columns, but {formula!r} names none.")
-        return []
-    frame = pd.DataFrame({source.name: source.values.array for source in sources})
-    try:
-        with np.errstate(all="ignore"):  # the log of 0 is counted with the other infinite values
-            matrix = _parse(formula).get_model_matrix(frame, output="numpy", na_action="ignore")
-        values = np.asarray(matrix, dtype=np.float64)
-    except (FormulaicError, ValueError, TypeError) as error:
-        raise DataError(f"The covariates {formula!r} cannot be computed from the data. {error}") from None
-    names = matrix.model_spec.column_names
-    index = sources[0].values.index
-    return [Column("covariate", names[j], pd.Series(values[:, j], index)) for j in range(1, len(names))]

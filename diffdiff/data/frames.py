@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from narwhals.dependencies import is_pyarrow_table
 
+from diffdiff.arrays import Ints
 from diffdiff.data.columns import Column
 from diffdiff.errors import DataError, ParameterError, listing
 
@@ -30,7 +31,7 @@ class Table:
     def columns(self, wanted: list[tuple[str, Hashable]]) -> list[Column]:
         """Read the column of each (role, name). A lazy frame runs its query once, for these alone."""
         for role, name in wanted:
-            self._check(role, name)
+            self.check(role, name)
         frame, names = self._frame, list(dict.fromkeys(name for _, name in wanted))
         if isinstance(frame, nw.LazyFrame):
             frame = frame.select(*(nw.nth(self.names.index(name)) for name in names)).collect()
@@ -47,15 +48,27 @@ class Table:
                 )
         return columns
 
-    def _check(self, role: str, name: Hashable) -> None:
+    def take(self, rows: Ints) -> pd.DataFrame:
+        """Some rows, with every column."""
+        frame = self._frame.collect() if isinstance(self._frame, nw.LazyFrame) else self._frame
+        if not isinstance(frame, pd.DataFrame):
+            frame = frame if isinstance(frame, nw.DataFrame) else _wrap(frame)
+            frame = pd.DataFrame({name: _series(frame, name) for name in self.names})
+        return frame.iloc[rows]
+
+    def check(self, role: str, name: Hashable) -> None:
         if self.names.count(name) > 1:
             raise DataError(f"Two columns have the name of the {role} column [{name}]. Rename or drop one.")
         if name not in self.names:
-            by_likeness = sorted(self.names, key=lambda other: -_likeness(name, other))
-            nearest = listing(f"[{other}]" for other in by_likeness[:3])
+            nearest = nearest_names(name, self.names)
             raise DataError(
                 f"The {role} column [{name}] is not in the data. The nearest names are {nearest}."
             )
+
+
+def nearest_names(name: Hashable, names: list[Hashable]) -> str:
+    by_likeness = sorted(names, key=lambda other: -_likeness(name, other))
+    return listing(f"[{other}]" for other in by_likeness[:3])
 
 
 def _likeness(a: Hashable, b: Hashable) -> float:

@@ -10,7 +10,7 @@ import pandas as pd
 from diffdiff.arrays import Floats, Ints
 from diffdiff.data.columns import Column, encode, read_number, text_first
 from diffdiff.data.dates import Spans, continued, is_year_dot_month, read_dates, read_yyyymm
-from diffdiff.errors import DataError, Notes, count, examples, label_text
+from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text
 
 MAX_PERIODS = 10_000
 
@@ -33,6 +33,15 @@ class Timeline:
 
     def span(self) -> str:
         return f"{label_text(self.labels[0])} to {label_text(self.labels[-1])}"
+
+    def check_lengths(self, **options: Any) -> None:
+        """Where event time counts periods, so must the options that are measured in it."""
+        for name, value in options.items():
+            if self.counted and any(each % 1 for each in np.atleast_1d(value) if each is not None):
+                raise ParameterError(
+                    f"`{name}` counts the periods of the {self.column}, so it must be a whole number; got "
+                    f"{value}."
+                )
 
     def locate(self, labels: Sequence[Any], column: Column) -> Floats:
         """Place the labels of another column on the scale of `values`."""

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints, blocks
+from diffdiff.arrays import Bools, Floats, Ints, blocks, sorting
 from diffdiff.data.design import condition
 from diffdiff.data.layouts import CrossSections, Panel
+from diffdiff.data.periods import Timeline
 from diffdiff.data.rows import Rows
+from diffdiff.data.units import Units
 from diffdiff.errors import DataError, count, examples
 
 CHUNK_ROWS = 2**20
@@ -73,13 +75,14 @@ def to_cross_sections(rows: Rows) -> list[CrossSections]:
 
 def _placement(rows: Rows) -> tuple[Callable[[Floats], Floats], Bools]:
     """A function that lays a column out as periods by units, and the places that have a row."""
-    shape = n_periods, n_units = len(rows.timeline.values), len(rows.units)
+    units = rows.units
+    shape = n_periods, n_units = len(rows.timeline.values), len(units)
     if rows.is_grid:
         everywhere = np.broadcast_to(True, shape)
         return lambda values: np.ascontiguousarray(values).reshape(n_units, n_periods).T, everywhere
     _check_density(rows)
     position = rows.period * n_units
-    position += rows.units.codes
+    position += units.codes
 
     def scatter(values: Any) -> Any:
         table = np.zeros(shape, dtype=values.dtype)
@@ -88,7 +91,9 @@ def _placement(rows: Rows) -> tuple[Callable[[Floats], Floats], Bools]:
 
     seen = scatter(np.True_)
     if np.count_nonzero(seen) < len(position):
-        raise _duplicates(rows, position)
+        raise repeated_pairs(
+            np.flatnonzero(np.bincount(position) > 1), units, rows.timeline, "pass panel=False"
+        )
     return scatter, seen
 
 
@@ -97,16 +102,11 @@ def _pieces(rows: Rows, cluster: Ints | None, order: Ints) -> Iterator[Ints]:
     n_chunks = len(rows.y) / CHUNK_ROWS
     if cluster is None:
         parts = blocks(0, len(order), int(np.ceil(len(order) / np.ceil(n_chunks))))
-        return (part.start + _sorting(order[part]) for part in parts)
+        return (part.start + sorting(order[part]) for part in parts)
     n_chunks = max(n_chunks, cluster.max() * len(rows.timeline.values) / CHUNK_CLUSTER_PERIODS)
     chunk = cluster * int(np.ceil(n_chunks)) // (cluster.max() + 1)
-    pieces = np.split(_sorting(chunk), np.cumsum(np.bincount(chunk))[:-1])
-    return (piece[_sorting(order[piece])] for piece in pieces if len(piece))
-
-
-def _sorting(codes: Ints) -> Ints:
-    """numpy sorts integers of up to 16 bits by counting, in linear time."""
-    return np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
+    pieces = np.split(sorting(chunk), np.cumsum(np.bincount(chunk))[:-1])
+    return (piece[sorting(order[piece])] for piece in pieces if len(piece))
 
 
 def _check_density(rows: Rows) -> None:
@@ -118,12 +118,12 @@ def _check_density(rows: Rows) -> None:
         )
 
 
-def _duplicates(rows: Rows, position: Ints) -> DataError:
-    repeated = np.flatnonzero(np.bincount(position) > 1)
-    period, unit = np.divmod(repeated[:3], len(rows.units))
-    pairs = examples(zip(rows.units.labels[unit], rows.timeline.labels[period], strict=True))
+def repeated_pairs(repeated: Ints, units: Units, timeline: Timeline, advice: str) -> DataError:
+    """The error for pairs of unit and period, coded as period × units + unit, that have several rows."""
+    period, unit = np.divmod(repeated[:3], len(units))
+    pairs = examples(zip(units.labels[unit], timeline.labels[period], strict=True))
     return DataError(
-        f"The {rows.units.column} and the {rows.timeline.column} repeat {count(len(repeated), 'pair')} of "
+        f"The {units.column} and the {timeline.column} repeat {count(len(repeated), 'pair')} of "
         f"unit and period, such as {pairs}. A panel has one row for each. Remove or average the extra "
-        "rows, or pass panel=False for repeated cross-sections."
+        f"rows, or {advice} for repeated cross-sections."
     )

@@ -26,7 +26,7 @@ class Chunks(Generic[C]):
         return Chunks([function(chunk) for chunk in self.chunks], self.n_jobs)
 
     def sum(self, function: Callable[[C], T], label: str) -> T:
-        """Run a pass, and add up what it returns: any type with `+`, or lists and named tuples of them.
+        """Run a pass, and add up what it returns: any type with `+`, or lists and tuples of them.
 
         The order of the sum is fixed, so `n_jobs` changes no digit. A long pass reports its way
         through each chunk with `progress.advance`, in amounts that add up to 1.
@@ -54,4 +54,4 @@ class Chunks(Generic[C]):
 def _add(a: Any, b: Any) -> Any:
     if isinstance(a, list):
         return list(map(_add, a, b))
-    return type(a)(*map(_add, a, b)) if isinstance(a, tuple) else a + b
+    return getattr(a, "_make", tuple)(map(_add, a, b)) if isinstance(a, tuple) else a + b

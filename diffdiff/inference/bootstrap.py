@@ -1,12 +1,13 @@
 """The multiplier bootstrap: Σ v S over clusters, with a random multiplier v for each cluster and draw."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from diffdiff.arrays import Floats, Keys, Sparse, blocks
+from diffdiff.arrays import BLOCK, Floats, Keys, Sparse, blocks
 from diffdiff.errors import Notes
 from diffdiff.parameters import RandomState, generator
 
@@ -49,15 +50,28 @@ class Bootstrap:
                 tile_total += block @ multipliers
         return np.hstack(tuple(total))[:, : self.n_draws]
 
-    def _words(self, keys: Keys, n_tiles: int) -> Keys:
+    def multipliers(self, keys: Keys) -> Iterator[Floats]:
+        """The multipliers themselves, as blocks of (clusters, some draws)."""
+        per_eight = 1 if self.weights == "rademacher" else 16  # bytes of random bits for eight draws
+        step = 8 * max(BLOCK // (8 * len(keys)), 1)
+        for tiles in blocks(0, -(-self.n_draws // _TILE_DRAWS), step // _TILE_DRAWS):
+            bits = np.hstack(tuple(self._words(keys, tiles.stop - tiles.start, tiles.start))).view(np.uint8)
+            n_left = self.n_draws - tiles.start * _TILE_DRAWS
+            for draws in blocks(0, min((tiles.stop - tiles.start) * _TILE_DRAWS, n_left), step):
+                part = bits[:, draws.start // 8 * per_eight : -(-draws.stop // 8) * per_eight].copy()
+                multipliers = np.empty((len(keys), part.shape[1] * 8 // per_eight))
+                self._fill(multipliers, part)
+                yield multipliers[:, : draws.stop - draws.start]
+
+    def _words(self, keys: Keys, n_tiles: int, first: int = 0) -> Keys:
         """Random bits (tiles, clusters, words): one for each sign, or sixteen for any other multiplier."""
         n_words = _TILE_DRAWS * (1 if self.weights == "rademacher" else 16) // 64
         streams = _mix(_mix(keys + _GOLDEN) ^ np.uint64(self.seed))
-        steps = np.arange(1, n_tiles * n_words + 1, dtype=np.uint64) * _GOLDEN
+        steps = np.arange(first * n_words + 1, (first + n_tiles) * n_words + 1, dtype=np.uint64) * _GOLDEN
         words = _mix(np.add.outer(steps, streams)).reshape(n_tiles, n_words, len(keys))
         return np.ascontiguousarray(words.swapaxes(1, 2), dtype="<u8")
 
-    def _fill(self, multipliers: Floats, words: Keys) -> None:
+    def _fill(self, multipliers: Floats, words: Any) -> None:
         if self.weights == "rademacher":
             signs = np.unpackbits(words.view(np.uint8)).view(np.int8)
             signs += signs

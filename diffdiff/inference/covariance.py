@@ -1,4 +1,4 @@
-"""The covariance of a vector of estimates: given whole, or kept as factors."""
+"""The covariance of a vector of estimates: given whole, kept as factors, or resampled."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks, dense
+from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks, dense, ratio
 from diffdiff.inference.bootstrap import robust_se
+from diffdiff.inference.satterthwaite import Satterthwaite
 from diffdiff.inference.scores import Root
 
 _LARGEST_EIGENPROBLEM = 2_000
@@ -39,6 +40,10 @@ class Covariance(ABC):
 
     def bootstrap_draws(self) -> Floats | None:
         """(estimates, draws), if the fit made any."""
+        return None
+
+    def df(self) -> Floats | None:
+        """Each estimate's own degrees of freedom, if they differ."""
         return None
 
     def take(self, rows: Ints) -> Self:
@@ -86,6 +91,7 @@ class FactoredCovariance(Covariance):
     roots: tuple[Root, ...]
     draws: Floats | None  # (columns, draws)
     resolution: Floats  # (estimates,) a standard error up to this is rounding error, not variance
+    satterthwaite: Satterthwaite | None = None
 
     def __len__(self) -> int:
         return self.loadings.shape[0]
@@ -93,6 +99,16 @@ class FactoredCovariance(Covariance):
     def transform(self, jacobian: Sparse) -> Self:
         resolution = abs(jacobian) @ self.resolution
         return replace(self, loadings=(jacobian @ self.loadings).tocsr(), resolution=resolution)
+
+    def plus(self, loadings: Sparse, roots: tuple[Root, ...]) -> Self:
+        """Add an independent error, with scores of its own."""
+        shifted = tuple(Root(columns + self.loadings.shape[1], values) for columns, values in roots)
+        return replace(
+            self, loadings=sparse.hstack([self.loadings, loadings]).tocsr(), roots=self.roots + shifted
+        )
+
+    def df(self) -> Floats | None:
+        return None if self.satterthwaite is None else self.satterthwaite.df(self.loadings)
 
     def matrix(self) -> Floats:
         total = np.zeros((len(self), len(self)))
@@ -133,6 +149,33 @@ class FactoredCovariance(Covariance):
             loadings = self.loadings if whole else self.loadings[:, columns]
             for part in blocks(0, values.shape[1], 2 * BLOCK // max(len(self), 1)):
                 yield dense(loadings @ values[:, part])
+
+
+@dataclass(frozen=True)
+class ResampledCovariance(Covariance):
+    """The covariance of refits. A refit that lacks an estimate is left out for that estimate alone."""
+
+    refits: Floats  # (estimates, draws)
+    resolution: Floats  # (estimates,)
+
+    def __len__(self) -> int:
+        return len(self.refits)
+
+    def transform(self, jacobian: Sparse) -> Self:
+        return replace(self, refits=jacobian @ self.refits, resolution=abs(jacobian) @ self.resolution)
+
+    def matrix(self) -> Floats:
+        deviations = self._deviations()
+        return deviations @ deviations.T
+
+    def analytic_se(self) -> Floats:
+        return _above(np.linalg.norm(self._deviations(), axis=1), self.resolution)
+
+    def _deviations(self) -> Floats:
+        """Scaled so that their products are a valid covariance, with each variance from its own refits."""
+        known = np.isfinite(self.refits)
+        values, n = np.where(known, self.refits, 0), known.sum(axis=1, keepdims=True)
+        return (values - ratio(values.sum(axis=1, keepdims=True), n)) * known * np.sqrt(ratio(1, n - 1))
 
 
 def _above(se: Floats, floor: Floats | float) -> Floats:

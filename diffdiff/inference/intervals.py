@@ -1,5 +1,7 @@
 """P-values, pointwise intervals and simultaneous bands."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -11,13 +13,22 @@ from diffdiff.inference.covariance import Covariance
 NORMAL_DRAWS = 100_000
 
 
-def p_value(t_stat: Floats | float, df: float) -> Floats:
+class Inverted(NamedTuple):
+    """A bootstrap test's p-value, and the interval of the values that it does not reject."""
+
+    p_value: float
+    lower: float
+    upper: float
+
+
+def p_value(t_stat: Floats | float, df: Floats | float) -> Floats:
     """Two-sided: normal where `df` is infinite, otherwise Student's t."""
-    return 2 * (special.ndtr(-np.abs(t_stat)) if np.isinf(df) else special.stdtr(df, -np.abs(t_stat)))
+    return 2 * (special.ndtr(-np.abs(t_stat)) if np.isinf(df).all() else special.stdtr(df, -np.abs(t_stat)))
 
 
-def pointwise_critical_value(alpha: float, df: float) -> float:
-    return -float(special.ndtri(alpha / 2) if np.isinf(df) else special.stdtrit(df, alpha / 2))
+def pointwise_critical_value(alpha: float, df: Floats | float) -> Any:
+    critical = -(special.ndtri(alpha / 2) if np.isinf(df).all() else special.stdtrit(df, alpha / 2))
+    return critical if np.ndim(critical) else float(critical)
 
 
 def simultaneous_critical_value(covariance: Covariance, se: Floats, alpha: float, df: float) -> float:

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from diffdiff import progress
-from diffdiff.arrays import BLOCK, Floats, Ints, Keys, Sparse, blocks, dense
+from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks, dense, renumber
 from diffdiff.data.layouts import Chunk
 from diffdiff.inference.bootstrap import Bootstrap
 
@@ -45,6 +45,14 @@ class ScoreSums:
     # Both are keyed by the bytes of the columns. Roots become a product once that is smaller.
     _roots: dict[bytes, list[Root]] = field(default_factory=dict)
     _products: dict[bytes, Floats] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, scores: Iterable[Scores], cluster: Ints | None, n_units: int, n_columns: int) -> "ScoreSums":
+        """Of one chunk, with no bootstrap."""
+        sums = cls(n_columns, None)
+        for root, _ in _by_cluster(scores, cluster, n_units, n_columns):
+            sums.include(root)
+        return sums
 
     def include(self, root: Root) -> None:
         key = root.columns.astype(np.int64, copy=False).tobytes()
@@ -84,35 +92,39 @@ def sum_scores(
 ) -> ScoreSums:
     """The pass over one chunk. Each of its units must be in at most one of the `scores`."""
     sums = ScoreSums(n_columns, None if bootstrap is None else np.zeros((n_columns, bootstrap.n_draws)))
-    for root, keys in _by_cluster(scores, chunk, n_columns):
+    for root, members in _by_cluster(scores, chunk.cluster, len(chunk), n_columns):
         sums.include(root)
         if bootstrap is not None and sums.draws is not None:
-            sums.draws[root.columns] += bootstrap.draws(root.values, keys)
+            sums.draws[root.columns] += bootstrap.draws(root.values, chunk.key[members])
     return sums
 
 
-def _by_cluster(scores: Iterable[Scores], chunk: Chunk, n_columns: int) -> Iterator[tuple[Root, Keys]]:
-    """The sums S_c, with their clusters' keys."""
-    if chunk.cluster is None:
+def _by_cluster(
+    scores: Iterable[Scores], cluster: Ints | None, n_units: int, n_columns: int
+) -> Iterator[tuple[Root, slice | Ints]]:
+    """The sums S_c, with a unit of each of their clusters. With no `cluster`, each unit is one."""
+    if cluster is None:
         for rows, columns, values in scores:
-            yield Root(columns, values), chunk.key[rows]
-            progress.advance(values.shape[1] / len(chunk))
+            yield Root(columns, values), rows
+            progress.advance(values.shape[1] / n_units)
         return
-    _, first, cluster = np.unique(chunk.cluster, return_index=True, return_inverse=True)
+    clusters, cluster = renumber(cluster, int(cluster.max()) + 1)
+    members = np.empty(len(clusters), dtype=np.int64)
+    members[cluster] = np.arange(n_units)
     partial_sums, places = [], []
     for rows, columns, values in scores:
         present, sums = _sum_by(cluster[rows], values)
         partial_sums.append(Root(columns, sums))
         places.append(present)
-        progress.advance(values.shape[1] / len(chunk))
-    yield _gather(partial_sums, places, (n_columns, len(first))), chunk.key[first]
+        progress.advance(values.shape[1] / n_units)
+    yield _gather(partial_sums, places, (n_columns, len(clusters))), members
 
 
 def _sum_by(cluster: Ints, values: Floats) -> tuple[Ints, Floats]:
     """The clusters that occur, and the sum of the values (columns, units) in each."""
     if (cluster[1:] > cluster[:-1]).all():
         return cluster, values
-    present, code = np.unique(cluster, return_inverse=True)
+    present, code = renumber(cluster, int(cluster.max()) + 1)
     n = len(code)
     membership = sparse.csc_array((np.ones(n), code, np.arange(n + 1)), shape=(len(present), n))
     return present, (membership @ values.T).T

@@ -31,15 +31,15 @@ class Inverse(NamedTuple):
         return np.einsum("...ij,...j->...i", self.half, np.einsum("...ji,...j->...i", self.half, b))
 
 
-def invert(grams: Floats, usable: Bools | bool = True) -> Inverse:
+def invert(grams: Floats, usable: Bools | bool = True, floor: Floats | None = None) -> Inverse:
     """Factorise (..., k, k) Gram matrices by Cholesky's method, in the order of their columns.
 
-    A column is dropped if it is redundant given those before it, or not `usable`. LAPACK either stops
-    at such a column or reorders them all, and takes one matrix at a time.
+    A column is dropped if it is not `usable`, or if those before it leave no more of its sum of squares
+    than `floor`. LAPACK either stops at such a column or reorders them all, and takes one matrix at a time.
     """
     k = grams.shape[-1]
     left = grams.copy()
-    floor = RANK_TOLERANCE * np.diagonal(grams, axis1=-2, axis2=-1)
+    floor = RANK_TOLERANCE * np.diagonal(grams, axis1=-2, axis2=-1) if floor is None else floor
     half = np.broadcast_to(np.eye(k), grams.shape).copy()
     kept = np.broadcast_to(usable, floor.shape).copy()
     for j in range(k):

@@ -1,6 +1,6 @@
 """Cohort-by-period effects, and their averages. Every standard error here is the delta method's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,27 @@ _RULES = {
     "max_e": optional(NUMBER),
     "balance_e": optional(NOT_NEGATIVE),
 }
+
+
+def read_window(kind: str, **window: float | None) -> dict[str, float]:
+    """Check the arguments of `aggregate`, and return the options that are given."""
+    check({"kind": kind, **window}, _RULES)
+    given = {name: float(elapsed(value)) for name, value in window.items() if value is not None}
+    if unused := [name for name in given if name not in KINDS[kind]]:
+        raise ParameterError(f"`{unused[0]}` does not apply to the {kind!r} aggregate.")
+    return given
+
+
+def empty_window(kind: str, given: dict[str, float], event_times: Floats) -> ParameterError:
+    options = "".join(f", {name}={label_text(value)}" for name, value in given.items())
+    return ParameterError(
+        f"aggregate({kind!r}{options}) has no effect to average. The estimated event times run from "
+        f"{label_text(event_times.min())} to {label_text(event_times.max())}."
+    )
+
+
+def event_labels(e: Floats) -> pd.Index:
+    return pd.Index(e.astype(np.int64) if (e % 1 == 0).all() else e, name="event_time")
 
 
 class Means(NamedTuple):
@@ -70,14 +91,10 @@ class CellEffects:
 
     def att(self) -> Estimate:
         """The cohort-weighted mean of the effects from adoption on."""
-        cells = np.flatnonzero(np.isfinite(self.estimate) & (self.event_time >= 0))
-        return self._single(self._weighted_mean(self._cells(cells), self.cohort[cells]))
+        return self._single(self._mean(np.flatnonzero(self._counted & (self.event_time >= 0))))
 
     def aggregate(self, kind: str, **window: float | None) -> Effects:
-        check({"kind": kind, **window}, _RULES)
-        given = {name: float(elapsed(value)) for name, value in window.items() if value is not None}
-        if unused := [name for name in given if name not in KINDS[kind]]:
-            raise ParameterError(f"`{unused[0]}` does not apply to the {kind!r} aggregate.")
+        given = read_window(kind, **window)
         average = {
             "simple": self._simple,
             "event_study": self._event_study,
@@ -89,42 +106,58 @@ class CellEffects:
     def _window(self, kind: str, given: dict[str, float]) -> Ints:
         """The estimated cells that an aggregate takes in."""
         e = self.event_time
-        keep = np.isfinite(self.estimate) & (e <= given.get("max_e", np.inf))
+        keep = self._counted & (e <= given.get("max_e", np.inf))
         keep &= e >= given.get("min_e", -np.inf if kind == "event_study" else 0)
         if "balance_e" in given:
-            exposure = elapsed(self.periods[-1], self.starts[self.cohort])
-            keep &= (e <= given["balance_e"]) & (exposure >= given["balance_e"])
+            keep &= (e <= given["balance_e"]) & self._balanced(given["balance_e"])
         if not keep.any():
-            options = "".join(f", {name}={label_text(value)}" for name, value in given.items())
-            known = e[np.isfinite(self.estimate)]
-            raise ParameterError(
-                f"aggregate({kind!r}{options}) has no effect to average. "
-                f"The estimated event times run from {label_text(known.min())} to {label_text(known.max())}."
-            )
+            raise empty_window(kind, given, e[self._counted])
         return np.flatnonzero(keep)
 
+    @property
+    def _counted(self) -> Bools:
+        """The cells that averages take in."""
+        return np.isfinite(self.estimate)
+
+    def _balanced(self, horizon: float) -> Bools:
+        """The cells of the cohorts that are observed this long after adoption."""
+        return elapsed(self.periods[-1], self.starts[self.cohort]) >= horizon
+
     def _simple(self, cells: Ints) -> Effects:
-        mean = self._weighted_mean(self._cells(cells), self.cohort[cells])
+        mean = self._mean(cells)
         return self._effects(pd.Index(["att"]), mean, overall=mean)
 
     def _event_study(self, cells: Ints) -> Effects:
         e, row = np.unique(self.event_time[cells], return_inverse=True)
-        means = self._weighted_mean(self._cells(cells), self.cohort[cells], row)
-        labels = pd.Index(e.astype(np.int64) if (e % 1 == 0).all() else e, name="event_time")
-        reference = np.bincount(row, ~self.reference[cells]) == 0
-        return self._effects(labels, means, _plain_mean(means.take(e >= 0)), reference, after=e >= 0)
+        means, reference = self._mean(cells, row), np.bincount(row, ~self.reference[cells]) == 0
+        overall = self._overall(means.take(e >= 0), cells[e[row] >= 0])
+        return self._effects(event_labels(e), means, overall, reference, after=e >= 0)
 
     def _group(self, cells: Ints) -> Effects:
         cohorts, row = np.unique(self.cohort[cells], return_inverse=True)
-        means = _plain_mean(self._cells(cells), row)
         labels = pd.Index([self.cohort_labels[g] for g in cohorts], name="group")
-        return self._effects(labels, means, overall=self._weighted_mean(means, cohorts))
+        return self._effects(labels, *self._by_cohort(cells, row, cohorts))
 
     def _calendar(self, cells: Ints) -> Effects:
         periods, row = np.unique(self.period[cells], return_inverse=True)
-        means = self._weighted_mean(self._cells(cells), self.cohort[cells], row)
+        means = self._mean(cells, row)
         labels = pd.Index([self.period_labels[t] for t in periods], name="time")
-        return self._effects(labels, means, overall=_plain_mean(means))
+        return self._effects(labels, means, self._overall(means, cells))
+
+    def _mean(self, cells: Ints, row: Ints | None = None) -> Means:
+        return self._weighted_mean(self._cells(cells), self.cohort[cells], row)
+
+    def _overall(self, rows: Means, cells: Ints) -> Means:
+        """The summary of rows by event time or by period, which hold these cells."""
+        return _plain_mean(rows)
+
+    def _by_cohort(self, cells: Ints, row: Ints, cohorts: Ints) -> tuple[Means, Means]:
+        """Each cohort's mean, and their summary."""
+        means = _plain_mean(self._cells(cells), row)
+        return means, self._weighted_mean(means, cohorts)
+
+    def _covariance(self, means: Means) -> Covariance:
+        return self.covariance.transform(means.jacobian)
 
     def _cells(self, cells: Ints) -> Means:
         n = len(cells)
@@ -143,18 +176,60 @@ class CellEffects:
     def _single(self, mean: Means) -> Estimate:
         if len(mean.values) == 0:
             return self.reporting.missing()
-        return self.reporting.single(mean.values[0], self.covariance.transform(mean.jacobian))
+        return self.reporting.single(mean.values[0], self._covariance(mean))
 
     def _effects(
         self, labels: pd.Index, rows: Means, overall: Means, reference: Any = False, after: Any = True
     ) -> Effects:
-        covariance = self.covariance.transform(rows.jacobian)
+        covariance = self._covariance(rows)
         reference, after = np.full(len(labels), reference), np.full(len(labels), after)
         return Effects._holding(
             EffectsData(
                 labels, rows.values, covariance, reference, after, self._single(overall), self.reporting
             )
         )
+
+
+@dataclass(frozen=True)
+class RegressionCells(CellEffects):
+    """Cells that each have a size of their own, their sum of weights. Every average is weighted by it.
+
+    A cell that is not identified makes each average that holds it NaN.
+    """
+
+    refits: tuple[Floats, Floats] | None = None  # a bootstrap's effects and sizes, (cells, draws) each
+
+    @property
+    def _counted(self) -> Bools:
+        return np.ones(len(self.estimate), dtype=bool)
+
+    def _balanced(self, horizon: float) -> Bools:
+        within = (self.event_time >= 0) & (self.event_time <= horizon)
+        n_seen = np.bincount(self.cohort, within)[self.cohort]
+        return n_seen == len(np.unique(self.event_time[within]))
+
+    def _event_study(self, cells: Ints) -> Effects:
+        e, reference = self.event_time[cells], self.reference[cells]
+        # One cohort's reference does not dilute the others' effects at that event time.
+        return super()._event_study(cells[~(reference & np.isin(e, e[~reference]))])
+
+    def _mean(self, cells: Ints, row: Ints | None = None) -> Means:
+        return self._weighted_mean(self._cells(cells), cells, row)
+
+    def _overall(self, rows: Means, cells: Ints) -> Means:
+        return self._mean(cells)
+
+    def _by_cohort(self, cells: Ints, row: Ints, cohorts: Ints) -> tuple[Means, Means]:
+        return self._mean(cells, row), self._mean(cells)
+
+    def _covariance(self, means: Means) -> Covariance:
+        covariance = super()._covariance(means)
+        if self.refits is None:
+            return covariance
+        (effects, sizes), members = self.refits, (means.jacobian[:, : len(self.estimate)] != 0).astype(float)
+        total = members @ sizes
+        refits = members @ np.where(sizes > 0, effects * sizes, 0) / np.where(total > 0, total, np.nan)
+        return replace(covariance, refits=refits)  # type: ignore[type-var]
 
 
 def _plain_mean(parts: Means, row: Ints | None = None) -> Means:

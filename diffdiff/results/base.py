@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 
-from diffdiff.errors import count
+from diffdiff.errors import Notes, count
 from diffdiff.results.estimate import Estimate
 from diffdiff.results.summary import Bullets, Facts, Section, Summary, Table
 
@@ -30,6 +31,15 @@ class Results(ABC):
     notes: tuple[str, ...]
     estimator: str
     _settings: tuple[tuple[str, str], ...]  # how the summary describes the fit
+
+    @classmethod
+    def _from_headline(cls, att: Estimate, notes: Notes, /, **fields: Any) -> Self:
+        results = cls(att=att.estimate, se=att.se, df=att.df, alpha=att.alpha, notes=(), **fields)
+        if np.isfinite(att.estimate) and np.isnan(att.se) and results.n_clusters > 1:
+            notes.warn(
+                "The effect does not vary between clusters beyond rounding, so its standard error is NaN."
+            )
+        return results
 
     @property
     def t_stat(self) -> float:

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from diffdiff import progress
-from diffdiff.arrays import Bools, Floats
+from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.errors import ParameterError
 from diffdiff.inference.covariance import Covariance, DenseCovariance
-from diffdiff.inference.intervals import simultaneous_critical_value
+from diffdiff.inference.intervals import Inverted, simultaneous_critical_value
 from diffdiff.inference.wald import HypothesisTest, wald_test
 from diffdiff.parameters import FINITE, POSITIVE, PROBABILITY, check
 from diffdiff.results.estimate import Estimate, inference_frame
@@ -41,7 +41,8 @@ class Reporting:
 
     def single(self, value: float, covariance: Covariance) -> Estimate:
         se = covariance.se()[0] if np.isfinite(value) else np.nan
-        return Estimate(float(value), float(se), self.df, self.alpha)
+        df = covariance.df() if np.isfinite(se) else None
+        return Estimate(float(value), float(se), self.df if df is None else float(df[0]), self.alpha)
 
     def missing(self) -> Estimate:
         return Estimate(np.nan, np.nan, self.df, self.alpha)
@@ -62,6 +63,19 @@ class EffectsData:
     after: Bools  # the rows from adoption on
     overall: Estimate
     reporting: Reporting
+    inverted: Mapping[int, Inverted] | None = None  # the rows that a wild bootstrap has tested
+
+    def take(self, rows: Ints) -> Self:
+        tests = self.inverted or {}
+        return replace(
+            self,
+            labels=self.labels[rows],
+            values=self.values[rows],
+            covariance=self.covariance.take(rows),
+            reference=self.reference[rows],
+            after=self.after[rows],
+            inverted={new: tests[old] for new, old in enumerate(rows.tolist()) if old in tests},
+        )
 
     def combine(self, weights: Floats) -> Estimate:
         used = weights != 0
@@ -110,8 +124,9 @@ class Effects:
         return len(self._data.values)
 
     @property
-    def df(self) -> float:
-        return self._data.reporting.df
+    def df(self) -> Any:
+        """Degrees of freedom: one number; or, under ``vcov="cr2"``, a Series with each effect's own."""
+        return self._series(self._df, "df") if isinstance(self._df, np.ndarray) else self._df
 
     @property
     def alpha(self) -> float:
@@ -142,8 +157,9 @@ class Effects:
     @property
     def band(self) -> pd.DataFrame:
         """Intervals that cover all the effects at once with probability 1 − alpha."""
-        margin = self._band_multiple * self._se
-        return pd.DataFrame({"lower": self.estimate - margin, "upper": self.estimate + margin})
+        margin, pointwise = self._band_multiple * self._se, self.conf_int
+        lower = np.minimum(self.estimate - margin, pointwise["lower"])
+        return pd.DataFrame({"lower": lower, "upper": np.maximum(self.estimate + margin, pointwise["upper"])})
 
     @property
     def vcov(self) -> pd.DataFrame:
@@ -160,7 +176,7 @@ class Effects:
     def wald_test(self) -> HypothesisTest:
         """Test that the effects with a standard error are all 0."""
         rows = np.flatnonzero(np.isfinite(self._se))
-        return wald_test(self._data.values[rows], self._data.covariance.take(rows), self.df)
+        return wald_test(self._data.values[rows], self._data.covariance.take(rows), self._data.reporting.df)
 
     def contrast(self, weights: Mapping[Hashable, float]) -> Estimate:
         """A linear combination of the effects, such as ``{2: 1, 0: -1}`` or ``{0: 0.5, 1: 0.5}``."""
@@ -174,7 +190,8 @@ class Effects:
 
     def to_frame(self) -> pd.DataFrame:
         """The columns estimate, se, t_stat, p_value, and the pointwise lower and upper."""
-        return inference_frame(self._data.labels, self._data.values, self._se, self.df, self.alpha)
+        data = self._data
+        return inference_frame(data.labels, data.values, self._se, self._df, self.alpha, data.inverted or {})
 
     def summary(self) -> Summary:
         """A table of the effects and their overall value, for a terminal or a notebook."""
@@ -214,6 +231,12 @@ class Effects:
         return np.where(np.isnan(self._data.values), np.nan, self._data.covariance.se())
 
     @cached_property
+    def _df(self) -> Floats | float:
+        own = self._data.covariance.df()
+        return self._data.reporting.df if own is None else np.where(np.isnan(self._se), np.nan, own)
+
+    @cached_property
     def _band_multiple(self) -> float:
-        with progress.shown(self._data.reporting.progress):
-            return simultaneous_critical_value(self._data.covariance, self._se, self.alpha, self.df)
+        reporting = self._data.reporting
+        with progress.shown(reporting.progress):
+            return simultaneous_critical_value(self._data.covariance, self._se, self.alpha, reporting.df)

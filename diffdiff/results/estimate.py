@@ -1,12 +1,13 @@
 """A single estimate, and the inference that follows from an estimate and its standard error."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from diffdiff.arrays import Floats
-from diffdiff.inference.intervals import p_value, pointwise_critical_value
+from diffdiff.inference.intervals import Inverted, p_value, pointwise_critical_value
 from diffdiff.results.summary import Summary, Table
 
 
@@ -18,6 +19,7 @@ class Estimate:
     se: float
     df: float = np.inf
     alpha: float = 0.05
+    _inverted: Inverted | None = field(default=None, repr=False)  # in place of Student's t
 
     @property
     def t_stat(self) -> float:
@@ -25,25 +27,35 @@ class Estimate:
 
     @property
     def p_value(self) -> float:
-        return float(p_value(self.t_stat, self.df))
+        return float(p_value(self.t_stat, self.df) if self._inverted is None else self._inverted.p_value)
 
     @property
     def conf_int(self) -> tuple[float, float]:
         """(lower, upper), at level 1 − alpha."""
+        if self._inverted is not None:
+            return self._inverted.lower, self._inverted.upper
         margin = pointwise_critical_value(self.alpha, self.df) * self.se
         return self.estimate - margin, self.estimate + margin
 
     def to_frame(self, label: str = "estimate") -> pd.DataFrame:
         """One row, with the columns of `Effects.to_frame`."""
         values, se = np.array([self.estimate]), np.array([self.se])
-        return inference_frame(pd.Index([label]), values, se, self.df, self.alpha)
+        inverted = {} if self._inverted is None else {0: self._inverted}
+        return inference_frame(pd.Index([label]), values, se, self.df, self.alpha, inverted)
 
     def _repr_html_(self) -> str:
         return Summary.of("Estimate", [Table(self.to_frame(""), self.alpha)])._repr_html_()
 
 
-def inference_frame(labels: pd.Index, estimate: Floats, se: Floats, df: float, alpha: float) -> pd.DataFrame:
-    """Estimates with their pointwise inference."""
+def inference_frame(
+    labels: pd.Index,
+    estimate: Floats,
+    se: Floats,
+    df: Floats | float,
+    alpha: float,
+    inverted: Mapping[int, Inverted],
+) -> pd.DataFrame:
+    """Estimates with their pointwise inference: Student's t, or a bootstrap's in the `inverted` rows."""
     margin = pointwise_critical_value(alpha, df) * se
     columns = {
         "estimate": estimate,
@@ -53,4 +65,7 @@ def inference_frame(labels: pd.Index, estimate: Floats, se: Floats, df: float, a
         "lower": estimate - margin,
         "upper": estimate + margin,
     }
+    for row, test in inverted.items():
+        for name, value in test._asdict().items():
+            columns[name][row] = value
     return pd.DataFrame(columns, index=labels.copy())

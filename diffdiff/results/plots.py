@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.lines import Line2D
@@ -30,6 +31,16 @@ class _Style(NamedTuple):
 
 _BEFORE = _Style("Before adoption", "#0072B2", "o")
 _AFTER = _Style("After adoption", "#D55E00", "s")
+# Warm colours mark the comparisons whose controls are treated.
+_COMPARISONS = {
+    "treated_vs_never": _Style("Treated vs never", "#0072B2", "o"),
+    "earlier_vs_later": _Style("Earlier vs later", "#009E73", "^"),
+    "later_vs_earlier": _Style("Later vs earlier", "#D55E00", "v"),
+    "later_vs_always": _Style("Later vs always", "#E69F00", "s"),
+    "both_treated": _Style("Both treated", "#D55E00", "D"),
+    "always_vs_never": _Style("Always vs never", "#CC79A7", "P"),
+    "within": _Style("Within groups", _GREY, "X"),
+}
 
 
 def event_study(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) -> Axes:
@@ -62,7 +73,9 @@ def intervals(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) 
     _ticks(ax, "x", frame.index)
     ax.set_xlim(-0.5, len(x) - 0.5)
     name = "" if frame.index.name is None else str(frame.index.name)
-    return _finish(ax, {"group": "Cohort", "time": "Period"}.get(name, name), subject, [points], alpha)
+    return _finish(
+        ax, {"group": "Cohort", "time": "Period", "term": ""}.get(name, name), subject, [points], alpha
+    )
 
 
 def cohort_by_period(frame: pd.DataFrame, subject: str, ax: Axes | None) -> Axes:
@@ -93,6 +106,19 @@ def cohort_by_period(frame: pd.DataFrame, subject: str, ax: Axes | None) -> Axes
     return ax
 
 
+def decomposition(parts: pd.DataFrame, att: float, subject: str, ax: Axes | None) -> Axes:
+    """The `estimate` of each comparison against its `weight`, marked by its `type`."""
+    ax = _axes(ax)
+    line = ax.axhline(att, color="black", linewidth=1, linestyle="--", label="Two-way fixed effects")
+    handles = [line]
+    for kind, (label, colour, marker) in _COMPARISONS.items():
+        if len(some := parts[(parts["type"] == kind) & parts["estimate"].notna()]):
+            points = some["weight"], some["estimate"]
+            handles += ax.plot(*points, marker, color=colour, ms=6, alpha=0.85, label=label, clip_on=False)
+    ax.set_xlim(left=0)
+    return _finish(ax, "Weight", subject, handles, alpha=None)
+
+
 def _axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
     if ax is not None:
         return ax
@@ -116,15 +142,15 @@ def _points(ax: Axes, x: Floats, frame: pd.DataFrame, style: _Style, n_all: int)
     return ax.plot(x, frame["estimate"], style.marker, color=style.colour, ms=size, label=style.label)[0]
 
 
-def _finish(ax: Axes, xlabel: str, subject: str, handles: list[Line2D], alpha: float) -> Axes:
+def _finish(ax: Axes, xlabel: str, subject: str, handles: list[Line2D], alpha: float | None) -> Axes:
     ax.axhline(0, color=_GREY, linewidth=0.8, zorder=0)
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(subject, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
-    keys = [
-        Line2D([], [], color=_GREY, linewidth=1.4, label=f"{level(alpha)} pointwise interval"),
-        Patch(facecolor=_GREY, alpha=_BAND_OPACITY, label=f"{level(alpha)} simultaneous band"),
-    ]
+    keys: list[Artist] = []
+    if alpha is not None:
+        keys.append(Line2D([], [], color=_GREY, linewidth=1.4, label=f"{level(alpha)} pointwise interval"))
+        keys.append(Patch(facecolor=_GREY, alpha=_BAND_OPACITY, label=f"{level(alpha)} simultaneous band"))
     width, height = _room(ax)
     columns = 3 if width > 340 else 2 if width > 240 else 1
     ax.legend(

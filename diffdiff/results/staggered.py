@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # A test of more effects than this is slow, and waits until it is asked for.
 QUICK_TEST = 2_000
-SUMMARY_EVENT_TIMES = 25
+SUMMARY_ROWS = 25
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -33,16 +33,9 @@ class StaggeredResults(Results):
     @classmethod
     def _from_cells(cls, cells: CellEffects, notes: Notes, /, **fields: Any) -> Self:
         """Take the headline from the cells, and note what could not be computed."""
-        att = cells.att()
-        results = cls(
-            att=att.estimate, se=att.se, df=att.df, alpha=att.alpha, notes=(), _cells=cells, **fields
-        )
-        if np.isnan(att.estimate):
+        results = cls._from_headline(cells.att(), notes, _cells=cells, **fields)
+        if not (cells._counted & (cells.event_time >= 0)).any():
             notes.warn("No effect could be estimated from adoption on, so `att` is NaN.")
-        elif np.isnan(att.se) and results.n_clusters > 1:
-            notes.warn(
-                "The effect does not vary between clusters beyond rounding, so its standard error is NaN."
-            )
         if (test := results._quick_pretrend_test()) and test.note:
             notes.add(f"There is no pre-trend test: {test.note}.")
         return results
@@ -96,14 +89,16 @@ class StaggeredResults(Results):
         return self.pretrend_test if len(self._pre_cells) <= QUICK_TEST else None
 
     def _details(self) -> list[Section]:
-        e = np.unique(self._cells.event_time[np.isfinite(self._cells.estimate)])
-        shown = e[np.argsort(np.abs(e), kind="stable")[:SUMMARY_EVENT_TIMES]]
-        table = self.aggregate("event_study", min_e=shown.min(), max_e=shown.max())._table()
-        test = self._quick_pretrend_test()
-        verdict = "see `pretrend_test`" if test is None else "not available" if test.note else str(test)
-        facts = [("Pre-trend test", verdict)]
-        if len(shown) < len(e):
-            facts.insert(
-                0, ("Event times", f"{len(shown)} of {len(e):,} shown; see `aggregate('event_study')`")
-            )
-        return [table, Facts(facts)]
+        return event_study_sections(self.aggregate("event_study"), self._quick_pretrend_test())
+
+
+def event_study_sections(study: Effects, test: HypothesisTest | None) -> list[Section]:
+    """The event times nearest adoption, and the pre-trend test if it is at hand."""
+    nearest = np.argsort(np.abs(study._data.labels.to_numpy()), kind="stable")[:SUMMARY_ROWS]
+    verdict = "see `pretrend_test`" if test is None else "not available" if test.note else str(test)
+    facts = [("Pre-trend test", verdict)]
+    if len(nearest) < len(study):
+        facts.insert(
+            0, ("Event times", f"{len(nearest)} of {len(study):,} shown; see `aggregate('event_study')`")
+        )
+    return [Effects._holding(study._data.take(np.sort(nearest)))._table(), Facts(facts)]

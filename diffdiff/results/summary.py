@@ -72,6 +72,25 @@ class Bullets:
 
 
 @dataclass(frozen=True)
+class Grid:
+    """Rows of text, under a row of headings."""
+
+    rows: Sequence[Sequence[str]]
+
+    def text(self) -> str:
+        rows = self.rows
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+        return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
+
+    def html(self) -> str:
+        head, *body = self.rows
+        header = "".join(f"<th>{escape(cell)}</th>" for cell in head)
+        rows = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in body)
+        return f"<table{_NUMBERS}><thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>"
+
+
+@dataclass(frozen=True)
 class Table:
     """Estimates with their inference, from a frame with the columns of `Effects.to_frame`."""
 
@@ -80,24 +99,21 @@ class Table:
     references: Collection[int] = ()  # positions of the rows that are 0 by construction
 
     def text(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
-        return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
+        return Grid(self._rows()).text()
 
     def html(self) -> str:
-        head, *body = self._rows()
-        header = "".join(f"<th>{escape(cell)}</th>" for cell in head)
-        rows = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in body)
-        return f"<table{_NUMBERS}><thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>"
+        return Grid(self._rows()).html()
 
     def _rows(self) -> list[list[str]]:
         index = self.frame.index
-        style = number_format(self.frame["estimate"].to_numpy(), self.frame["se"].to_numpy())
+        estimate, se = self.frame["estimate"].to_numpy(), self.frame["se"].to_numpy()
+        style = number_format(estimate, se)
         names = ["" if name is None else str(name).replace("_", " ") for name in index.names]
         rows = [[*names, "estimate", "std. error", "t", "p-value", f"{level(self.alpha)} interval"]]
         for position, row in enumerate(self.frame.itertuples()):
             labels = [label_text(label) for label in (row.Index if index.nlevels > 1 else [row.Index])]
+            if index.name == "term":  # coefficients each have their own units
+                style = number_format(estimate[[position]], se[[position]])
             if position in self.references:
                 inference = ["(reference)", "", "", ""]
             elif np.isnan(row.se):

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from diffdiff.arrays import elapsed
-from diffdiff.base import Estimator
-from diffdiff.data.rows import Roles, read_rows
+from diffdiff.base import Estimator, estimator
+from diffdiff.data.reading import Roles
+from diffdiff.data.rows import read_rows
 from diffdiff.errors import DataError, Notes, ParameterError, count
 from diffdiff.estimators.staggered.adjusted import estimate_by_comparisons
 from diffdiff.estimators.staggered.cautions import report_failures, warn_of_small_groups
@@ -17,7 +18,7 @@ from diffdiff.estimators.staggered.cohort_means import estimate_by_means, means_
 from diffdiff.estimators.staggered.sample import Sample, select_sample
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.variance import Variance
-from diffdiff.parameters import RandomState, Rule, one_of
+from diffdiff.parameters import COLUMN, Rule, one_of, optional
 from diffdiff.results.aggregation import CellEffects
 from diffdiff.results.effects import Reporting
 from diffdiff.results.staggered import StaggeredResults
@@ -25,6 +26,7 @@ from diffdiff.results.staggered import StaggeredResults
 _METHODS = {"dr": "doubly robust", "ipw": "inverse probability weighting", "reg": "outcome regression"}
 
 
+@estimator
 class CallawaySantAnna(Estimator[StaggeredResults]):
     """Effects of a treatment that units adopt at different times, for each cohort and period.
 
@@ -35,15 +37,9 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
     ----------
     outcome, unit, time : str
         Column names. `unit` may be left out with ``panel=False``.
-    first_treat : str, optional
-        Column with each unit's first treated period. Never treated is missing, infinite or 0.
-    treatment : str, optional
-        In place of `first_treat`: a 0/1 column that stays on once it is on.
     covariates : list of str or str, optional
         Columns, or a formula such as ``"~ x + I(x**2) + C(region)"``. Trends need only be parallel
         given these. A panel takes them from the earlier period of each comparison.
-    weights : str, optional
-        Column of sampling weights.
     cluster : str or list of str, optional
         One column besides `unit`, which is the default.
     method : {"dr", "ipw", "reg"}, default "dr"
@@ -52,8 +48,6 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
         Who the cohorts are compared with.
     base_period : {"universal", "varying"}, default "universal"
         Compare a period before adoption with the cohort's last clean period, or with the one before it.
-    anticipation : float, default 0
-        How long before adoption units may already respond, counted as event time is.
     panel : bool, default True
         False for repeated cross-sections.
     unbalanced : {"pairwise", "drop_units", "cross_section"}, default "pairwise"
@@ -61,20 +55,6 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
         the rows as cross-sections.
     n_bootstrap : int, default 0
         Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
-    bootstrap_weights : {"rademacher", "mammen", "webb"}, default "rademacher"
-        The distribution of the multipliers.
-    missing : {"drop", "raise"}, default "drop"
-        What to do with rows that hold a missing or infinite value.
-    rank_deficient_action : {"warn", "error", "silent"}, default "warn"
-        What to do about constant or collinear covariates, which are dropped.
-    alpha : float, default 0.05
-        Intervals and bands have level 1 − alpha.
-    random_state : int or numpy generator, optional
-        Seeds the bootstrap.
-    n_jobs : int, optional
-        Threads, for data of over a million rows. It changes no result.
-    progress : bool, default True
-        Show a bar in a terminal or notebook once the work has taken two seconds.
 
     Attributes
     ----------
@@ -91,58 +71,22 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
     """
 
     _rules: ClassVar[Mapping[str, Rule]] = {
+        "unit": optional(COLUMN),
         "base_period": one_of("universal", "varying"),
         "unbalanced": one_of("pairwise", "drop_units", "cross_section"),
     }
 
-    def __init__(
-        self,
-        *,
-        outcome: str | None = None,
-        unit: str | None = None,
-        time: str | None = None,
-        first_treat: str | None = None,
-        treatment: str | None = None,
-        covariates: Sequence[str] | str | None = None,
-        weights: str | None = None,
-        cluster: Sequence[str] | str | None = None,
-        method: str = "dr",
-        control_group: str = "never_treated",
-        base_period: str = "universal",
-        anticipation: float = 0,
-        panel: bool = True,
-        unbalanced: str = "pairwise",
-        n_bootstrap: int = 0,
-        bootstrap_weights: str = "rademacher",
-        missing: str = "drop",
-        rank_deficient_action: str = "warn",
-        alpha: float = 0.05,
-        random_state: RandomState = None,
-        n_jobs: int | None = None,
-        progress: bool = True,
-    ) -> None:
-        self.outcome = outcome
-        self.unit = unit
-        self.time = time
-        self.first_treat = first_treat
-        self.treatment = treatment
-        self.covariates = covariates
-        self.weights = weights
-        self.cluster = cluster
-        self.method = method
-        self.control_group = control_group
-        self.base_period = base_period
-        self.anticipation = anticipation
-        self.panel = panel
-        self.unbalanced = unbalanced
-        self.n_bootstrap = n_bootstrap
-        self.bootstrap_weights = bootstrap_weights
-        self.missing = missing
-        self.rank_deficient_action = rank_deficient_action
-        self.alpha = alpha
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.progress = progress
+    first_treat: str | None = None
+    treatment: str | None = None
+    covariates: Sequence[str] | str | None = None
+    method: str = "dr"
+    control_group: str = "never_treated"
+    base_period: str = "universal"
+    anticipation: float = 0
+    panel: bool = True
+    unbalanced: str = "pairwise"
+    n_bootstrap: int = 0
+    bootstrap_weights: str = "rademacher"
 
     @property
     def _anticipation(self) -> float:
@@ -162,9 +106,8 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
         report_failures(sample, compared, estimates.failure, notes)
         bootstrap = Bootstrap.requested(self.n_bootstrap, self.bootstrap_weights, self.random_state, notes)
         variance = Variance.clustered(sample.census.n_clusters, bootstrap, notes)
-        reporting = Reporting(np.inf, float(self.alpha), str(self.outcome), bool(self.progress))
         return StaggeredResults._from_cells(
-            _cell_effects(sample, cells, estimates, variance, reporting),
+            _cell_effects(sample, cells, estimates, variance, self._reporting),
             notes,
             estimator=type(self).__name__,
             n_obs=sample.n_obs,
@@ -195,7 +138,7 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
         design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
         design += [] if sample.panel else ["cross-sections"]
         return (
-            ("Outcome", f"{self.outcome}{'' if self.weights is None else f', weighted by {self.weights}'}"),
+            self._describe_outcome(self.outcome),
             ("Method", adjustment if sample.terms else "difference of means, no covariates"),
             ("Design", ", ".join(design)),
             ("Std. errors", variance.describe(Roles.of(self).clustered_by)),

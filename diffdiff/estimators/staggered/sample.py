@@ -10,7 +10,7 @@ from diffdiff.data.layouts import Census, Panel
 from diffdiff.data.reshape import to_cross_sections, to_panel
 from diffdiff.data.rows import Rows
 from diffdiff.engines.chunks import Chunks
-from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text
+from diffdiff.errors import DataError, Notes, count, examples, label_text
 
 
 @dataclass(frozen=True)
@@ -97,11 +97,7 @@ def select_sample(
     rows: Rows, *, panel: bool, anticipation: float, unbalanced: str, n_jobs: int | None, notes: Notes
 ) -> Sample:
     """Every cohort of the result has a clean period, and some units are untreated throughout."""
-    if rows.timeline.counted and anticipation % 1:
-        raise ParameterError(
-            f"`anticipation` counts the periods of the {rows.timeline.column}, so it must be a whole number; "
-            f"got {anticipation}."
-        )
+    rows.timeline.check_lengths(anticipation=anticipation)
     sample = _late_adopters_as_never(Sample.read(rows, panel, unbalanced, n_jobs), anticipation, notes)
     sample = _comparable(sample, anticipation, notes)
     if sample.n_incomplete == 0:

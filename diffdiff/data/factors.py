@@ -1,0 +1,85 @@
+"""Columns of labels as codes: absorbed effects and clusters."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Ints, Keys, renumber
+from diffdiff.data.columns import Column, encode, label_keys
+
+_SPREAD = np.uint64(0xD1342543DE82EF95)  # odd, so that pairs of small keys stay distinct
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Each row's level. Every level occurs."""
+
+    names: tuple[Hashable, ...]  # the columns that it comes from
+    codes: Ints  # (rows,)
+    n_levels: int
+    keys: Callable[[], Keys]  # (levels,), which depend on the labels alone. Only a bootstrap needs them
+
+    @classmethod
+    def read(cls, column: Column) -> Self:
+        codes, labels = encode(column.values)
+        return cls((column.name,), codes, len(labels), partial(label_keys, labels))
+
+    @classmethod
+    def numbered(cls, name: Hashable, codes: Ints, n: int) -> Self:
+        """From codes below n that mean the same in any order of the rows."""
+        present, codes = renumber(codes, n)
+        return cls((name,), codes, len(present), partial(present.astype, np.uint64))
+
+    def __str__(self) -> str:
+        return "^".join(map(str, self.names))
+
+    @cached_property
+    def counts(self) -> Ints:
+        """(levels,) rows."""
+        return np.bincount(self.codes, minlength=self.n_levels)
+
+    def take(self, rows: Ints) -> Self:
+        present, codes = renumber(self.codes.take(rows), self.n_levels)
+        keys = self.keys
+        return type(self)(self.names, codes, len(present), lambda: keys()[present])
+
+    def crossed(self, other: "Factor") -> Self:
+        """One level for each pair of levels."""
+        pairs, codes = renumber(self.codes * other.n_levels + other.codes, self.n_levels * other.n_levels)
+        first, second = np.divmod(pairs, other.n_levels)
+        own, others = self.keys, other.keys
+        return type(self)(
+            self.names + other.names, codes, len(pairs), lambda: own()[first] * _SPREAD + others()[second]
+        )
+
+    def within(self, other: "Factor") -> Ints | None:
+        """The level of `other` that each level lies in, or None if some lies in several."""
+        if other is self:
+            return np.arange(self.n_levels)
+        if other.n_levels > self.n_levels:
+            return None
+        holder = np.empty(self.n_levels, dtype=np.int64)
+        holder[self.codes] = other.codes
+        return holder if np.array_equal(holder.take(self.codes), other.codes) else None
+
+
+def singletons(effects: Sequence[Factor]) -> Bools | None:
+    """The rows that are alone in a level, or become so as others go; None if there are none."""
+    counts = [effect.counts for effect in effects]
+    if all(each.min() > 1 for each in counts):
+        return None
+    dropped = np.zeros(len(effects[0].codes), dtype=bool)
+    while True:
+        alone = np.zeros_like(dropped)
+        for effect, each in zip(effects, counts, strict=True):
+            alone |= (each == 1).take(effect.codes)
+        if not len(rows := np.flatnonzero(alone & ~dropped)):
+            return dropped
+        dropped[rows] = True
+        counts = [
+            each - np.bincount(effect.codes[rows], minlength=len(each))
+            for effect, each in zip(effects, counts, strict=True)
+        ]

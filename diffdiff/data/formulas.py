@@ -1,0 +1,236 @@
+"""Parse and evaluate a piece of a formula, with messages that point at the slip in the whole."""
+
+import ast
+import builtins
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.data.columns import Column
+from diffdiff.data.frames import nearest_names
+from diffdiff.errors import DataError, ParameterError
+
+_NAME = r"`[^`]*`|[^\W\d][\w.]*"
+_QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
+
+
+@dataclass(frozen=True)
+class Computed(Column):
+    """A column that a formula made, and the factors of its term: ("a", "b") for a:b."""
+
+    factors: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The characters of `whole` from `start` up to `stop`."""
+
+    parameter: str
+    whole: str
+    start: int
+    stop: int
+
+    @classmethod
+    def of(cls, parameter: str, text: str) -> Self:
+        return cls(parameter, re.sub(r"[\n\r\t]", " ", text), 0, len(text))
+
+    @property
+    def text(self) -> str:
+        return self.whole[self.start : self.stop]
+
+    def pointing(self, at: int = 0, length: int | None = None) -> str:
+        """The whole formula, with marks under some characters of this piece."""
+        marks = "^" * max(len(self.text) if length is None else length, 1)
+        return f"\n\n    {self.whole}\n    {' ' * (self.start + at)}{marks}"
+
+    def slip(self, problem: str, at: int = 0, length: int | None = None) -> ParameterError:
+        return ParameterError(f"`{self.parameter}` has a slip. {problem}{self.pointing(at, length)}")
+
+    def split(self, separator: str) -> list[Self]:
+        """Cut at each separator outside brackets and quotes, and trim the pieces."""
+        cuts = [self.start + at for at, character in enumerate(self._outermost) if character == separator]
+        starts, stops = [self.start, *(cut + 1 for cut in cuts)], [*cuts, self.stop]
+        return [self._trimmed(start, stop) for start, stop in zip(starts, stops, strict=True)]
+
+    @property
+    def name(self) -> str | None:
+        """The column, if this piece is a name and nothing else."""
+        return self.text.strip("`") if re.fullmatch(_NAME, self.text) else None
+
+    def idle_power(self) -> tuple[str, int, int] | None:
+        """A power of one column, as in x^2, which means x to a formula: what to say, and where it is."""
+        if found := re.search(rf"({_NAME})\s*(?:\^|\*\*)\s*(\d+)", self._outermost):
+            name = self.text[found.start(1) : found.end(1)]
+            problem = f"In a formula this means {name} itself. For its power, write I({name}**{found[2]})."
+            return problem, found.start(), len(found[0])
+        return None
+
+    def written_terms(self) -> list[tuple[str, ...]]:
+        """The factors of each term but the intercept, in the order in which they are written."""
+        return [_factors(term) for term in self._parsed("none") if str(term) != "1"]
+
+    def columns(self, available: list[Hashable]) -> list[Hashable]:
+        """The columns that this piece reads, all of which must be available."""
+        names: list[Hashable] = list(dict.fromkeys(self._names(available)))
+        for name in names:
+            self.check_column(name, available)
+        return names
+
+    def check_column(self, name: Hashable, available: list[Hashable]) -> None:
+        if name not in available:
+            raise DataError(
+                f"The column [{name}] in `{self.parameter}` is not in the data. The nearest names are "
+                f"{nearest_names(name, available)}.{self.pointing(*self._find(str(name)))}"
+            )
+
+    def evaluate(self, sources: Sequence[Column], role: str) -> list[Computed]:
+        """The float64 columns of the terms, without the intercept."""
+        from formulaic.errors import FormulaicError
+
+        if not sources:
+            if self.written_terms():
+                raise self.slip("Its terms must be computed from columns, but it names none.")
+            return []
+        frame = pd.DataFrame({source.name: source.values.array for source in sources})
+        try:
+            with np.errstate(all="ignore"):  # the log of 0 is counted with the other infinite values
+                matrix = self._parsed().get_model_matrix(frame, output="numpy", na_action="ignore")
+            values = np.asarray(matrix, dtype=np.float64)
+        except (FormulaicError, ValueError, TypeError) as error:
+            factor = re.search(r"factor `(.*?)`\. ", str(error))
+            place = self.pointing(*self._find(factor[1])) if factor else self.pointing()
+            raise DataError(f"`{self.parameter}` cannot be computed from the data. {error}{place}") from None
+        names, index = matrix.model_spec.column_names, sources[0].values.index
+        return [
+            Computed(role, names[j], pd.Series(values[:, j], index), _factors(term))
+            for term, places in matrix.model_spec.term_indices.items()
+            for j in places
+            if str(term) != "1"
+        ]
+
+    def _trimmed(self, start: int, stop: int) -> Self:
+        text = self.whole[start:stop]
+        start += len(text) - len(text.lstrip())
+        return replace(self, start=start, stop=start + len(text.strip()))
+
+    def _find(self, part: str) -> tuple[int, int]:
+        """Where the part stands, however it is spaced; or else the whole piece."""
+        spaced = r"\s*".join(map(re.escape, part.replace(" ", "")))
+        found = re.search(rf"(?<![\w.]){spaced}(?!\w)", self.text)
+        return (found.start(), len(found[0])) if found else (0, len(self.text))
+
+    @cached_property
+    def _outermost(self) -> str:
+        """The text with all that stands inside quotes and brackets blanked out."""
+        text = re.sub(_QUOTED, lambda quoted: "_" * len(quoted[0]), self.text)
+        if quote := re.search("[`'\"]", text):
+            raise self.slip("This quote is never closed.", quote.start(), 1)
+        opened: list[int] = []
+        outermost = []
+        for at, character in enumerate(text):
+            if character in _CLOSING.values() and (not opened or _CLOSING[text[opened.pop()]] != character):
+                raise self.slip("This bracket closes nothing that is open.", at, 1)
+            outermost.append(" " if opened else character)
+            if character in _CLOSING:
+                opened.append(at)
+        if opened:
+            raise self.slip("This bracket is never closed.", opened[-1], 1)
+        return "".join(outermost)
+
+    def _parsed(self, ordering: str = "degree") -> Any:
+        import formulaic
+        from formulaic.errors import FormulaicError
+
+        if "|" in (outermost := self._outermost):
+            raise self.slip("Fixed effects cannot stand here.", outermost.index("|"), 1)
+        if dot := re.search(r"(?<![\w.)\]])\.(?![\w.])", outermost):
+            raise self.slip("Write out the columns that the dot stands for.", dot.start(), 1)
+        try:
+            parsed = formulaic.Formula(self.text, _ordering=ordering)
+        except SyntaxError as error:
+            raise self.slip("This is not a valid expression.", *self._find(error.text or "")) from None
+        except FormulaicError as error:
+            raise self._located(str(error)) from None
+        if not isinstance(parsed, formulaic.SimpleFormula):
+            raise self.slip("It must be one-sided, such as '~ x + C(region)'.")
+        if "1" not in map(str, parsed):
+            removal = re.search(r"-\s*1\b|(?<![\w.])0\b", outermost)
+            place = (removal.start(), len(removal[0])) if removal else (0, len(self.text))
+            raise self.slip(
+                "The model always has an intercept, or effects in its place. Leave it in.", *place
+            )
+        return parsed
+
+    def _located(self, message: str) -> ParameterError:
+        """formulaic repeats the text below its message, with the offending part between ⧛ and ⧚."""
+        problem, _, shown = re.sub(r"\x1b\[[\d;]*m", "", message).partition("\n\n")
+        marked = re.search("⧛(.*)⧚", shown)
+        if problem.startswith("Operator"):
+            problem = "This operator needs a term on each side."
+        return self.slip(problem, marked.start(), len(marked[1])) if marked else self.slip(problem)
+
+    def _names(self, available: list[Hashable]) -> Iterator[str]:
+        """formulaic's `required_variables` misses some: names with dots, names inside stateful transforms
+        such as `center`, and columns that share a name with a transform, such as `scale`.
+        """
+        from formulaic.transforms import TRANSFORMS
+
+        for factor in (factor for term in self._parsed() for factor in term.factors):
+            if factor.eval_method.value == "lookup":
+                yield factor.expr
+            elif factor.eval_method.value == "python":
+                yield from (a or b for a, _, b in re.findall(r"`([^`]*)`|\bQ\((['\"])(.*?)\2\)", factor.expr))
+                tree = ast.parse(re.sub(r"`[^`]*`", "(0)", factor.expr).strip(), mode="eval")
+                functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+                for node in (node for node in ast.walk(tree) if isinstance(node, ast.Name)):
+                    known = node.id in TRANSFORMS or node.id == "Q" or hasattr(builtins, node.id)
+                    if node in functions and not known:
+                        raise self.slip(
+                            f"There is no function {node.id}. Use C() for categories, I() for arithmetic, "
+                            "and np. before numpy's functions.",
+                            *self._find(node.id),
+                        )
+                    if node not in functions and (node.id in available or not known):
+                        yield node.id
+
+
+def _factors(term: Any) -> tuple[str, ...]:
+    return tuple(factor.expr for factor in term.factors)
+
+
+@dataclass(frozen=True)
+class ModelFormula:
+    """outcome ~ terms | effect + effect^effect."""
+
+    outcome: Formula
+    terms: Formula
+    absorbed: list[list[Formula]]  # each effect's columns
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        shape = "A formula reads 'y ~ treated*post + x', and may end with '| unit + region^year'."
+        whole = Formula.of("formula", text)
+        outcome, *right = whole.split("~")
+        if not right:
+            equals = whole.text.find("=")
+            raise whole.slip(f"It has no ~. {shape}", *((equals, 1) if equals >= 0 else ()))
+        terms, *effects = right[0].split("|")
+        for sign, pieces in (("~", right), ("|", effects)):
+            if len(pieces) > 1:
+                raise whole.slip(f"It has a second {sign}. {shape}", text.index(sign, pieces[0].stop), 1)
+        if not outcome.text or any(len(outcome.split(operator)) > 1 for operator in "+-*/:^"):
+            raise outcome.slip(f"It needs one outcome before the ~, with any arithmetic inside I(). {shape}")
+        if not terms.written_terms():
+            raise terms.slip(f"It needs a term whose effect to estimate. {shape}")
+        if power := terms.idle_power():
+            raise terms.slip(*power)
+        absorbed = [effect.split("^") for piece in effects for effect in piece.split("+")]
+        for part in (part for effect in absorbed for part in effect if part.name is None):
+            raise part.slip("After the | stand column names, joined by + or, for one effect a pair, by ^.")
+        return cls(outcome, terms, absorbed)

@@ -1,0 +1,220 @@
+"""The usable rows of a regression, as codes and arrays in the user's order."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.data.adoption import Cohorts, from_first_treat, from_groups, from_treatment
+from diffdiff.data.columns import Column, label_keys
+from diffdiff.data.factors import Factor, singletons
+from diffdiff.data.periods import Timeline
+from diffdiff.data.reading import Usable
+from diffdiff.data.reshape import repeated_pairs
+from diffdiff.data.rows import read_cycle, repeated
+from diffdiff.data.units import Units, read_units
+from diffdiff.errors import DataError, Notes, count, listing
+
+Kind = Literal["intercept", "main", "effect", "covariate"]
+
+
+class Term(NamedTuple):
+    """A numeric column of a regression."""
+
+    name: Hashable  # of its coefficient
+    label: str  # for messages
+    kind: Kind
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Each row's period and cohort. Periods and cohorts stay listed when their rows are dropped."""
+
+    period: Ints
+    timeline: Timeline
+    cohort: Ints
+    cohorts: Cohorts
+    adoption: str  # the column that the cohorts come from, for messages
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.cohorts), len(self.timeline.values)
+
+    @cached_property
+    def cell(self) -> Ints:
+        """Each row's position in a flattened table of cohorts by periods."""
+        return self.cohort * self.shape[1] + self.period
+
+    def table(self, weights: Floats | None = None) -> Any:
+        """(cohorts, periods): the count of rows, or the sum of their weights."""
+        return np.bincount(self.cell, weights, np.prod(self.shape)).reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Arrays may be views of the frame: never write to them."""
+
+    y: Floats
+    weights: Floats | None  # at most 1
+    terms: list[Term]
+    unit: Factor | None
+    absorbed: list[Factor]
+    clusters: list[Factor]
+    timing: Timing | None
+    rows: Ints | None = None  # the positions among the usable rows; None for all of them
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def n_units(self) -> int:
+        return len(self) if self.unit is None else self.unit.n_levels
+
+    def take(self, keep: Bools) -> Self:
+        rows = np.flatnonzero(keep)
+        if len(rows) == len(self):
+            return self
+        # A column with several roles is one factor, and stays so.
+        factors = dict.fromkeys([*filter(None, [self.unit]), *self.absorbed, *self.clusters])
+        taken = {factor: factor.take(rows) for factor in factors}
+        timing = self.timing
+        return type(self)(
+            y=self.y[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            terms=[term._replace(values=term.values[rows]) for term in self.terms],
+            unit=self.unit and taken[self.unit],
+            absorbed=[taken[factor] for factor in self.absorbed],
+            clusters=[taken[factor] for factor in self.clusters],
+            timing=timing and replace(timing, period=timing.period[rows], cohort=timing.cohort[rows]),
+            rows=rows if self.rows is None else self.rows[rows],
+        )
+
+    def without_singletons(self, notes: Notes) -> Self:
+        if (dropped := singletons(self.absorbed)) is None:
+            return self
+        lonely = listing(f"[{effect}]" for effect in self.absorbed if effect.counts.min() == 1)
+        if dropped.all():
+            raise DataError(
+                f"Every row is alone in a level of the absorbed effects {lonely}, which leaves nothing to "
+                "compare. Each unit or level must have several rows."
+            )
+        notes.warn(
+            f"Dropped {count(dropped.sum(), 'singleton')}: rows alone in a level of {lonely}, which move no "
+            "coefficient. Pass drop_singletons=False to count them."
+        )
+        return self.take(~dropped)
+
+
+class Reader:
+    """Codes the usable columns, each of them once."""
+
+    def __init__(self, usable: Usable, notes: Notes) -> None:
+        self.usable, self.notes = usable, notes
+        self.columns = {column.role: column for column in usable.columns}
+        self._factors: dict[Hashable, Factor] = {}
+        self._units: Units | None = None
+        self._periods: dict[str, tuple[Ints, Timeline]] = {}
+
+    def values(self, role: str) -> Floats:
+        return self.columns[role].values.to_numpy()
+
+    def index(self, data: Observations) -> pd.Index:
+        """The frame's labels for the rows."""
+        index = self.columns["outcome"].values.index
+        return index if data.rows is None else index[data.rows]
+
+    @property
+    def units(self) -> Units:
+        if self._units is None:
+            self._units = read_units(self.columns.get("unit"), len(self.values("outcome")))
+        return self._units
+
+    def periods(self, role: str = "time") -> tuple[Ints, Timeline]:
+        if role not in self._periods:
+            cycle, timeline = read_cycle(self.columns[role], self.units, self.notes)
+            self._periods[role] = repeated(cycle, len(self.values("outcome"))), timeline
+        return self._periods[role]
+
+    def factor(self, column: Column) -> Factor:
+        """The unit and the time have their own readers, whichever role asks for them."""
+        name = column.name
+        if name not in self._factors:
+            if "unit" in self.columns and name == self.columns["unit"].name:
+                units = self.units
+                self._factors[name] = Factor(
+                    (name,), units.codes, len(units), partial(label_keys, units.labels)
+                )
+            elif "time" in self.columns and name == self.columns["time"].name:
+                period, timeline = self.periods()
+                self._factors[name] = Factor.numbered(name, period, len(timeline.values))
+            else:
+                self._factors[name] = Factor.read(column)
+        return self._factors[name]
+
+    def two_way(self) -> list[Factor]:
+        """The unit effect, if there is a unit column, and the time effect. Without `time`, that is `post`."""
+        roles = "unit", "time" if "time" in self.columns else "post"
+        return [self.factor(self.columns[role]) for role in roles if role in self.columns]
+
+    def covariates(self) -> list[Term]:
+        describe = self.usable.covariates.describe
+        return [
+            Term(term.name, describe(term.name), "covariate", term.values.to_numpy())
+            for term in self.usable.terms
+        ]
+
+    def timing(self, must_stay_on: bool = True) -> Timing:
+        """From `first_treat`, `treatment`, or `treated` and `post`: whichever was read."""
+        (period, timeline), units, notes = self.periods(), self.units, self.notes
+        if column := self.columns.get("first_treat"):
+            cohort, cohorts = from_first_treat(column, units, timeline, notes)
+        elif column := self.columns.get("treatment"):
+            cohort, cohorts = from_treatment(column, units, period, timeline, notes, must_stay_on)
+        else:
+            column = self.columns["treated"]
+            cohort, cohorts = from_groups(column, self.columns["post"], units, period, timeline, notes)
+        return Timing(period, timeline, cohort.take(units.codes), cohorts, str(column))
+
+    def refuse_repeats(self) -> None:
+        """Raise if a unit has two rows in one period."""
+        (period, timeline), units = self.periods(), self.units
+        pair = units.codes * len(timeline.values) + period
+        if (pair[1:] > pair[:-1]).all():
+            return
+        pair = np.sort(period * len(units) + units.codes)
+        if len(repeats := np.unique(pair[1:][pair[1:] == pair[:-1]])):
+            raise repeated_pairs(repeats, units, timeline, "use CallawaySantAnna with panel=False")
+
+    def observations(
+        self,
+        terms: list[Term],
+        effects: Sequence[Factor],
+        clusters: list[Hashable],
+        timing: Timing | None = None,
+    ) -> Observations:
+        """With the method's own `effects` first, and then those that the user asked to absorb."""
+        by_name = {column.name: column for column in self.usable.columns if column.role in _LABELS}
+        absorbed = {frozenset(effect.names): effect for effect in effects}
+        for names in self.usable.absorbed:
+            if frozenset(names) in absorbed:
+                self.notes.add(f"The effect [{'^'.join(map(str, names))}] is given twice, and counts once.")
+            else:
+                absorbed[frozenset(names)] = reduce(Factor.crossed, (self.factor(by_name[n]) for n in names))
+        unit = self.columns.get("unit")
+        return Observations(
+            y=self.values("outcome"),
+            weights=self.usable.relative_weights(),
+            terms=terms,
+            unit=None if unit is None else self.factor(unit),
+            absorbed=list(absorbed.values()),
+            clusters=[self.factor(by_name[name]) for name in clusters],
+            timing=timing,
+        )
+
+
+_LABELS = ("unit", "time", "cluster", "absorb")

@@ -1,0 +1,1 @@
+"""Tools that examine a design or a fit."""

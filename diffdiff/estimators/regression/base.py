@@ -1,0 +1,102 @@
+"""What the regression estimators share: the choice of a variance, and the steps from a model to inference."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from diffdiff.arrays import Bools
+from diffdiff.base import Estimator, R, estimator
+from diffdiff.data.factors import Factor
+from diffdiff.data.observations import Observations
+from diffdiff.data.reading import Roles
+from diffdiff.errors import Notes, ParameterError, listing
+from diffdiff.estimators.regression.cautions import report_rank, warn_of_few_clusters
+from diffdiff.estimators.regression.fitted import Fitted
+from diffdiff.inference.bootstrap import MULTIPLIERS, Bootstrap
+from diffdiff.inference.sandwich import CLUSTERED, NEEDS_LEVERAGE, sandwich
+from diffdiff.inference.wild import Wild
+from diffdiff.ols.fit import fit_model
+from diffdiff.ols.model import Model
+
+
+@estimator
+class LeastSquares(Estimator[R]):
+    """An estimator on the least-squares engine. Without the parameters below, it has their defaults."""
+
+    @property
+    def _vcov(self) -> str:
+        clustered = Roles.of(self).clusters or self.unit is not None or self._n_draws
+        return getattr(self, "vcov", None) or ("cr1" if clustered else "hc1")
+
+    @property
+    def _n_draws(self) -> int:
+        return getattr(self, "n_bootstrap", 0)
+
+    def _clusters(self) -> list[Hashable]:
+        """The columns that the variance clusters on. Raises for options that do not go together."""
+        vcov, given = self._vcov, Roles.of(self).clusters
+        if self._n_draws and vcov != "cr1":
+            raise ParameterError(f"`n_bootstrap` goes with the default variance, 'cr1'; got vcov={vcov!r}.")
+        if len(given) > 1 and (self._n_draws or vcov == "cr2"):
+            option = "`n_bootstrap`" if self._n_draws else "vcov='cr2'"
+            names = listing(f"[{name}]" for name in given)
+            raise ParameterError(f"{option} takes one `cluster` column; got {names}. Keep the coarsest one.")
+        if vcov not in CLUSTERED:
+            if given:
+                raise ParameterError(
+                    f"vcov={vcov!r} has no clusters, but `cluster` is given. Use 'cr1' or 'cr2'."
+                )
+            return []
+        clusters = given or ([] if self.unit is None else [self.unit])
+        if not clusters and getattr(self, "vcov", None) == "cr1":
+            raise ParameterError("vcov='cr1' needs a `cluster` or a `unit` to cluster on. Or use 'hc1'.")
+        return clusters
+
+    def _regress(
+        self, model: Model, treated: Bools, explain: Callable[[Bools], str], notes: Notes, wild: bool = True
+    ) -> Fitted:
+        """Fit, and report what is wrong with the design.
+
+        `treated` marks the treated rows, and `explain` words which effects are not identified.
+        """
+        vcov, weights = self._vcov, getattr(self, "bootstrap_weights", MULTIPLIERS[0])
+        bootstrap = Bootstrap.requested(self._n_draws, weights, self.random_state, notes)
+        if vcov in CLUSTERED and not model.data.clusters:
+            each_row = Factor.numbered("row", np.arange(len(model.data)), len(model.data))
+            model = replace(model, data=replace(model.data, clusters=[each_row]))
+        wild = wild and bootstrap is not None
+        fit = fit_model(model, self.n_jobs, exact=wild or vcov in NEEDS_LEVERAGE)
+        report_rank(fit, explain, self.rank_deficient_action, notes)
+        variance = sandwich(fit, vcov, notes)
+        tests = Wild(fit, bootstrap, variance.factor) if bootstrap and wild else None
+        warn_of_few_clusters(model.data, treated, vcov, tests, notes)
+        return Fitted(fit, vcov, variance, bootstrap, tests, replace(self._reporting, df=variance.df))
+
+    def _fields(self, fitted: Fitted, *design: tuple[str, str]) -> dict[str, Any]:
+        """What all results hold, apart from the effect."""
+        data = fitted.fit.model.data
+        absorbed = [("Fixed effects", ", ".join(map(str, data.absorbed)))] if data.absorbed else []
+        outcome = self._describe_outcome(fitted.reporting.outcome)
+        return {
+            "estimator": type(self).__name__,
+            "n_obs": fitted.fit.model.n_obs,
+            "n_units": data.n_units,
+            "n_clusters": fitted.variance.n_clusters,
+            "_settings": (outcome, *design, *absorbed, ("Std. errors", fitted.describe())),
+        }
+
+
+@estimator
+class Regression(LeastSquares[R]):
+    """A regression to which users can add covariates and fixed effects."""
+
+    covariates: Sequence[str] | str | None = None
+    absorb: Sequence[str] | str | None = None
+    drop_singletons: bool = True
+    vcov: str | None = None
+    n_bootstrap: int = 0
+
+    def _without_singletons(self, data: Observations, notes: Notes) -> Observations:
+        return data.without_singletons(notes) if self.drop_singletons else data

@@ -1,0 +1,58 @@
+"""What a regression cannot estimate, and clusters that are too few for its standard errors."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from diffdiff.arrays import Bools
+from diffdiff.data.covariates import report_redundant
+from diffdiff.data.observations import Observations
+from diffdiff.errors import DataError, Notes, count, listing
+from diffdiff.inference.variance import FEW_CLUSTERS
+from diffdiff.inference.wild import Wild
+from diffdiff.ols.fit import Fit
+
+
+def report_rank(fit: Fit, explain: Callable[[Bools], str], action: str, notes: Notes) -> None:
+    """Apply `rank_deficient_action`. `explain` is given the effects that are not identified."""
+    model, n_dummies = fit.model, len(fit.model.dummy_columns)
+
+    def names(terms: Bools) -> str:
+        return listing((model.terms[j].label for j in np.flatnonzero(terms)), 12)
+
+    if fit.solution.confounding.any():
+        raise DataError(
+            f"The effect cannot be identified with the covariates {names(fit.solution.confounding)}: with "
+            "the other terms they reproduce the treatment. Leave them out."
+        )
+    missing, is_effect = fit.solution.missing[n_dummies:], model.of_kind("effect")
+    unidentified = np.concatenate([fit.solution.missing[:n_dummies], missing[is_effect]])
+    if unidentified.any():
+        if action == "error":
+            raise DataError(f"{explain(unidentified)} Pass rank_deficient_action='warn' to get NaN instead.")
+        (notes.warn if action == "warn" else notes.add)(explain(unidentified))
+    spanned = missing & model.of_kind("main")
+    if spanned.any() and (spanned := spanned & fit.equations.spanned()).any():
+        notes.add(f"The fixed effects span {names(spanned)}, which therefore have no coefficient.")
+    if (redundant := missing & ~is_effect & ~spanned).any():
+        report_redundant(names(redundant), action, notes)
+
+
+def warn_of_few_clusters(
+    data: Observations, treated: Bools, vcov: str, wild: Wild | None, notes: Notes
+) -> None:
+    if not data.clusters or (cluster := min(data.clusters, key=lambda each: each.n_levels)).n_levels < 2:
+        return
+    if wild is not None:
+        wild.caution(int(np.count_nonzero(np.bincount(cluster.codes, treated))), notes)
+        return
+    if vcov == "cr1" and cluster.n_levels < FEW_CLUSTERS:
+        notes.warn(
+            f"There are only {count(cluster.n_levels, 'cluster')} in [{cluster}]. With fewer than "
+            f"{FEW_CLUSTERS}, standard errors tend to be too small. vcov='cr2' allows for that."
+        )
+    if treated.any() and not (treated & (cluster.codes != cluster.codes[np.argmax(treated)])).any():
+        notes.warn(
+            f"The treated rows all lie in one cluster of [{cluster}], so the standard errors leave out that "
+            "cluster's own noise and are too small."
+        )

@@ -1,0 +1,156 @@
+"""A staggered design as a table of cohorts by periods: who is used, and which event times are references."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, Ints, elapsed
+from diffdiff.data.observations import Observations, Reader, Timing
+from diffdiff.data.reading import Roles, read_columns
+from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text, listing
+
+
+@dataclass(frozen=True)
+class CohortTable:
+    """The last cohort is the never treated, whose event time is −∞. A cohort may have no rows left."""
+
+    data: Observations
+
+    @property
+    def timing(self) -> Timing:
+        assert self.data.timing is not None
+        return self.data.timing
+
+    @cached_property
+    def rows(self) -> Ints:
+        """(cohorts, periods)."""
+        return self.timing.table()
+
+    @cached_property
+    def event_time(self) -> Floats:
+        """(cohorts, periods)."""
+        return elapsed(self.timing.timeline.values, self.timing.cohorts.starts[:, None])
+
+    @cached_property
+    def adopting(self) -> Bools:
+        """(cohorts, periods): the cells of the adopting cohorts that have rows."""
+        return (self.rows > 0) & np.isfinite(self.event_time)
+
+    @property
+    def adopters(self) -> Any:
+        """(cohorts,): those that adopt, and have rows."""
+        return self.adopting.any(axis=1)
+
+    @cached_property
+    def units(self) -> Ints:
+        """(cohorts,)."""
+        if (unit := self.data.unit) is None:
+            return self.rows.sum(axis=1)
+        cohort = np.empty(unit.n_levels, dtype=np.int64)
+        cohort[unit.codes] = self.timing.cohort
+        return np.bincount(cohort, minlength=len(self.rows))
+
+    def by_row(self, table: Any) -> Any:
+        return table.ravel().take(self.timing.cell)
+
+    def labels(self, cohorts: Bools) -> list[Any]:
+        return [self.timing.cohorts.labels[g] for g in np.flatnonzero(cohorts)]
+
+    def describe(self, cohorts: Bools) -> str:
+        cohorts, noun = cohorts & (self.units > 0), "row" if self.data.unit is None else "unit"
+        return f"{count(self.units[cohorts].sum(), noun)} first treated in {examples(self.labels(cohorts))}"
+
+    def holding(self, data: Observations) -> Self:
+        return self if data is self.data else type(self)(data)
+
+    def keeping(self, cells: Bools) -> Self:
+        """With the rows of some cells, given as anything that broadcasts to (cohorts, periods)."""
+        cells = np.broadcast_to(cells, self.rows.shape)
+        if not self.rows[cells].any():
+            raise self.nothing_to_compare()
+        return self.holding(self.data.take(self.by_row(cells)))
+
+    def as_never(self, cohorts: Bools) -> Self:
+        number = np.where(cohorts, len(cohorts) - 1, np.arange(len(cohorts)))
+        return self.holding(
+            replace(self.data, timing=replace(self.timing, cohort=number.take(self.timing.cohort)))
+        )
+
+    def late(self, anticipation: float, notes: Notes) -> Bools:
+        """The cohorts that neither adopt nor anticipate inside the sample, of which a note is made."""
+        late = (self.event_time[:, -1] < -anticipation) & np.isfinite(self.event_time[:, -1])
+        if late.any():
+            notes.add(f"Counted {self.describe(late)}, after the last period, as never treated.")
+        return late
+
+    def late_as_never(self, anticipation: float, notes: Notes) -> Self:
+        late = self.late(anticipation, notes)
+        return self.as_never(late) if late.any() else self
+
+    def without(self, cohorts: Any, reason: str, notes: Notes) -> Self:
+        if not (cohorts := cohorts & self.rows.any(axis=1)).any():
+            return self
+        notes.warn(f"Dropped {self.describe(cohorts)} ({count(self.rows[cohorts].sum(), 'row')}): {reason}.")
+        return self.keeping(~cohorts[:, None])
+
+    def nothing_to_compare(self) -> DataError:
+        return DataError(
+            f"The {self.timing.adoption} leaves nothing to compare. It takes a cohort with a period before "
+            "its adoption and anticipation, and units that are still untreated in a later period."
+        )
+
+    def warn_of_lone_units(self, cohorts: Bools, notes: Notes) -> None:
+        if self.data.unit is not None and (lone := cohorts & (self.units == 1)).any():
+            notes.warn(
+                f"Cohorts of one unit: {examples(self.labels(lone), 12)}. The standard error of an effect "
+                "that rests on such a cohort leaves out the unit's own noise."
+            )
+
+    def references(self, given: float | Sequence[float] | None, anticipation: float) -> Floats:
+        """The event times that `reference_period` names, or else the last before anticipation."""
+        occurring = np.unique(self.event_time[self.adopting])
+        if not len(clean := occurring[occurring < -anticipation]):
+            raise self.nothing_to_compare()
+        if given is None:
+            return clean[-1:]
+        references = np.unique(elapsed(np.asarray(given, dtype=float)))
+        for wrong in references[~np.isin(references, clean)]:
+            limit = f"anticipation ({-anticipation:g})" if anticipation else "0"
+            raise ParameterError(
+                f"`reference_period` must be an event time below {limit} that occurs in the data "
+                f"({examples(clean[::-1])}); got {label_text(wrong)}.{self._as_event_time(wrong)}"
+            )
+        return references
+
+    def _as_event_time(self, value: float) -> str:
+        """If the value is a calendar period, its event time in each cohort."""
+        periods = [
+            j for j, label in enumerate(self.timing.timeline.labels) if label_text(label) == label_text(value)
+        ]
+        if not periods:
+            return ""
+        cohorts = self.adopters
+        pairs = zip(self.event_time[cohorts, periods[0]], self.labels(cohorts), strict=True)
+        meanings = listing(f"{label_text(e)} for the start in {label_text(start)}" for e, start in pairs)
+        return f" That looks like a calendar period: its event time is {meanings}."
+
+
+def read_panel(df: Any, estimator: Any, clusters: list[Hashable], notes: Notes) -> tuple[CohortTable, Reader]:
+    """Read a panel in which each unit adopts once, by the estimator's roles."""
+    roles = Roles.of(estimator)
+    roles.timing("first_treat", "treatment")
+    reader = Reader(read_columns(df, roles, estimator.missing, notes), notes)
+    reader.periods()[1].check_lengths(anticipation=getattr(estimator, "anticipation", 0))
+    return panel_table(reader, clusters), reader
+
+
+def panel_table(reader: Reader, clusters: list[Hashable]) -> CohortTable:
+    reader.refuse_repeats()
+    return CohortTable(reader.observations(reader.covariates(), reader.two_way(), clusters, reader.timing()))
+
+
+def event_names(event_times: Floats) -> list[str]:
+    return [f"event_time[{label_text(e)}]" for e in event_times]

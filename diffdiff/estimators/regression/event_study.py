@@ -1,0 +1,154 @@
+"""The event-study regression: one dummy for each time since adoption."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from diffdiff import parameters as p
+from diffdiff.arrays import Bools, Floats, elapsed
+from diffdiff.base import estimator
+from diffdiff.data.factors import Factor
+from diffdiff.data.observations import Reader
+from diffdiff.data.reading import Roles, read_columns
+from diffdiff.errors import Notes, ParameterError, examples
+from diffdiff.estimators.regression.base import Regression
+from diffdiff.estimators.regression.cohorts import CohortTable, event_names
+from diffdiff.ols.model import Dummies, Model
+from diffdiff.results.regression import EventStudyResults
+
+
+@estimator
+class MultiPeriodDiD(Regression[EventStudyResults]):
+    """An effect for each period before and after the start, from one regression with fixed effects.
+
+    It suits a treatment with one start. Where units start at different times, each coefficient mixes in
+    the effects of other periods, which `SunAbraham` avoids.
+
+    Parameters
+    ----------
+    first_treat : str, optional
+        Column with each unit's first treated period. Give this, or `treatment`, or `treated` with `post`.
+    treatment : str, optional
+        0/1 column whose first 1 is the unit's start.
+    unit : str, optional
+        Column with each row's unit. Without one, the rows are repeated cross-sections, and the cohorts'
+        fixed effects take the place of the units'.
+    reference_period : float or list of float, optional
+        The event times that have no dummy. By default the last before adoption.
+    bin_endpoints : (float, float), optional
+        (lo, hi) pools the event times up to lo, and those from hi on. Either may be None.
+
+    Attributes
+    ----------
+    results_ : EventStudyResults
+        `att`, `se`, `aggregate("event_study")`, `pretrend_test`, `coefficients`, `notes` and more.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_two_group(n_periods=6, effect=2.0, random_state=0)
+    >>> est = dd.MultiPeriodDiD(outcome="outcome", unit="unit", time="time", treated="treated", post="post")
+    >>> est.fit(df).results_.aggregate("event_study").estimate.index.tolist()
+    [-3, -2, -1, 0, 1, 2]
+    """
+
+    _rules: ClassVar[Mapping[str, p.Rule]] = {
+        "unit": p.optional(p.COLUMN),
+        "reference_period": p.optional(p.EVENT_TIMES),
+        "bin_endpoints": p.optional(
+            p.pair(
+                "a pair (lo, hi) of event times or None, with lo below 0 and hi at least 0",
+                p.optional(p.NEGATIVE),
+                p.optional(p.NOT_NEGATIVE),
+            )
+        ),
+    }
+
+    first_treat: str | None = None
+    treatment: str | None = None
+    treated: str | None = None
+    post: str | None = None
+    reference_period: float | Sequence[float] | None = None
+    bin_endpoints: tuple[float | None, float | None] | None = None
+    bootstrap_weights: str = "rademacher"
+
+    def _fit(self, df: Any, notes: Notes) -> EventStudyResults:
+        table = self._sample(df, notes)
+        references = table.references(self.reference_period, anticipation=0)
+        starts = table.adopters
+        # With one start every period is an event time, even one without treated rows.
+        cells = table.adopting if starts.sum() > 1 else np.outer(starts, table.rows.any(axis=0))
+        occurring = np.unique(table.event_time[cells])
+        if occurring[-1] < 0:
+            raise table.nothing_to_compare()
+        ends = self._ends(table, references)
+        e, pooled = np.unique(occurring.clip(*ends), return_counts=True)
+        reference = np.isin(e, references)
+        _caution(table, occurring, notes)
+
+        codes = np.where(cells, np.searchsorted(e, table.event_time.clip(*ends)), len(e))
+        dummies = Dummies(table.by_row(codes), np.append(~reference, False), event_names(e[~reference]))
+        explain = partial(_unidentified, table, e[~reference])
+        fitted = self._regress(
+            Model(table.data, dummies), table.by_row(table.event_time >= 0), explain, notes
+        )
+        att, fields = fitted.event_study(e, reference, pooled.astype(float))
+        design = f"reference {examples(references)}"
+        design += f", ends pooled at {examples(end for end in ends if np.isfinite(end))}" * bool(
+            np.isfinite(ends).any()
+        )
+        return EventStudyResults._from_headline(
+            att, notes, anticipation=0.0, **fields, **self._fields(fitted, ("Design", design))
+        )
+
+    def _sample(self, df: Any, notes: Notes) -> CohortTable:
+        roles, clusters = Roles.of(self), self._clusters()
+        roles.timing("first_treat", "treatment", "treated")
+        reader = Reader(read_columns(df, roles, self.missing, notes), notes)
+        timing = reader.timing(must_stay_on=False)
+        table = CohortTable(reader.observations(reader.covariates(), reader.two_way(), clusters, timing))
+        table = table.late_as_never(0, notes)
+        table = table.without(table.event_time[:, 0] >= 0, "they have no period before adoption", notes)
+        data = table.data
+        if self.unit is None:
+            cohort = Factor.numbered("cohort", table.timing.cohort, len(table.rows))
+            data = replace(data, absorbed=[cohort, *data.absorbed])
+        return table.holding(self._without_singletons(data, notes))
+
+    def _ends(self, table: CohortTable, references: Floats) -> tuple[float, float]:
+        lo, hi = self.bin_endpoints or (None, None)
+        table.timing.timeline.check_lengths(bin_endpoints=self.bin_endpoints)
+        lo, hi = -np.inf if lo is None else float(elapsed(lo)), np.inf if hi is None else float(elapsed(hi))
+        if lo > references[0]:
+            raise ParameterError(
+                f"`bin_endpoints` starts at {lo:g}, but must reach back to the reference period "
+                f"{references[0]:g}."
+            )
+        return lo, hi
+
+
+def _caution(table: CohortTable, event_times: Floats, notes: Notes) -> None:
+    starts = table.adopters
+    if starts.sum() > 1:
+        notes.warn(
+            f"Adoption is staggered over {starts.sum():,} starts, so each coefficient mixes in the effects "
+            "of other periods unless all cohorts respond alike. SunAbraham avoids that."
+        )
+    if (event_times < 0).sum() == 1:
+        notes.warn("There is only one period before adoption, so no pre-trend can be seen.")
+    table.warn_of_lone_units(starts, notes)
+
+
+def _unidentified(table: CohortTable, e: Floats, missing: Bools) -> str:
+    cause = "Each needs treated rows and controls, in its own period and in the reference period."
+    if table.adopters.sum() > 1 and not table.rows[-1].any():
+        cause = (
+            "With no never-treated unit, a linear trend in event time cannot be told from the fixed effects. "
+            "A second `reference_period`, or a bin from `bin_endpoints`, cures that."
+        )
+    return (
+        f"The effects at the event times {examples(e[missing], 12)} are not identified, and are NaN. {cause}"
+    )

@@ -1,0 +1,124 @@
+"""A regression with its variance, and the results that can be read from it."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from diffdiff.arrays import Bools, Floats, Sparse
+from diffdiff.errors import Notes
+from diffdiff.inference.bootstrap import Bootstrap
+from diffdiff.inference.covariance import Covariance
+from diffdiff.inference.intervals import Inverted
+from diffdiff.inference.sandwich import Sandwich
+from diffdiff.inference.wild import Wild
+from diffdiff.ols.fit import Fit
+from diffdiff.results.aggregation import event_labels
+from diffdiff.results.effects import EffectsData, Reporting
+from diffdiff.results.estimate import Estimate
+from diffdiff.results.regression import RegressionResults
+
+
+@dataclass(frozen=True)
+class Fitted:
+    fit: Fit
+    vcov: str
+    variance: Sandwich
+    bootstrap: Bootstrap | None
+    wild: Wild | None
+    reporting: Reporting
+
+    def describe(self) -> str:
+        clusters = " and ".join(map(str, self.fit.model.data.clusters))
+        text = self.vcov + (f", clustered by {clusters}" if clusters else "")
+        if self.wild is not None:
+            draws = (
+                f"{'all ' * self.wild.is_exact}{self.wild.n_draws:,} {self.wild.bootstrap.weights.title()}"
+            )
+            return f"{text}; p-values and intervals of effects by wild bootstrap, {draws} draws"
+        if self.bootstrap is not None:
+            return f"pairs bootstrap with {self.bootstrap.n_draws:,} draws, clustered by {clusters}"
+        return text
+
+    def effect(self, contrast: Floats) -> Estimate:
+        """c'b, with the wild bootstrap's test if there is one."""
+        used = contrast != 0
+        value = contrast[used] @ self.fit.estimate[used]
+        estimate = self.reporting.single(
+            value, self.variance.covariance.transform(sparse.csr_array(contrast[None]))
+        )
+        if self.wild is None:
+            return estimate
+        return replace(
+            estimate, _inverted=self.wild.test(contrast, estimate.estimate, estimate.se, estimate.alpha)
+        )
+
+    def placing(self, estimated: Bools) -> Sparse:
+        """The matrix that takes the coefficients to rows, of which these are the effect dummies in order."""
+        rows = np.flatnonzero(estimated)
+        shape = len(estimated), len(self.fit.estimate)
+        return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=shape)
+
+    def coefficients(
+        self, att: Estimate, inverted: dict[int, Inverted] | None = None, covariance: Covariance | None = None
+    ) -> EffectsData:
+        model, values = self.fit.model, self.fit.estimate
+        dummies = [] if model.dummies is None else model.dummies.names
+        labels = pd.Index(
+            _distinct([*dummies, *(term.name for term in model.terms)]), dtype=object, name="term"
+        )
+        is_effect = np.concatenate([np.ones(len(dummies), dtype=bool), model.of_kind("effect")])
+        covariance = self.variance.covariance if covariance is None else covariance
+        no_reference = np.zeros(len(values), dtype=bool)
+        return EffectsData(labels, values, covariance, no_reference, is_effect, att, self.reporting, inverted)
+
+    def fields(self, coefficients: EffectsData) -> dict[str, Any]:
+        """What `RegressionResults` holds beyond all results."""
+        draws = self.wild or self.bootstrap
+        return {
+            "r_squared": self.fit.r_squared,
+            "n_draws": draws.n_draws if draws else 0,
+            "_coefficients": coefficients,
+        }
+
+    def single_effect(self, notes: Notes, /, **fields: Any) -> RegressionResults:
+        """The results of a model whose effect is one term."""
+        is_effect = self.fit.model.of_kind("effect")
+        att = self.effect(is_effect.astype(float))
+        inverted = att._inverted and {int(np.argmax(is_effect)): att._inverted}
+        return RegressionResults._from_headline(
+            att, notes, **self.fields(self.coefficients(att, inverted or None)), **fields
+        )
+
+    def event_study(self, e: Floats, reference: Bools, pooled: Floats) -> tuple[Estimate, dict[str, Any]]:
+        """Where the dummies are event times: `att`, and the fields of `EventStudyResults`."""
+        placing, after = self.placing(~reference), e >= 0
+        att = self.effect(pooled * after / pooled[after].sum() @ placing)
+        tests = [self.effect(row)._inverted for row in placing[~reference].toarray()] if self.wild else []
+        by_term = {j: test for j, test in enumerate(tests) if test}
+        by_row = dict(zip(np.flatnonzero(~reference).tolist(), by_term.values(), strict=False))
+        covariance = self.variance.covariance.transform(placing)
+        study = EffectsData(
+            event_labels(e),
+            placing @ self.fit.estimate,
+            covariance,
+            reference,
+            after,
+            att,
+            self.reporting,
+            by_row,
+        )
+        return att, {**self.fields(self.coefficients(att, by_term)), "_study": study, "_pooled": pooled}
+
+
+def _distinct(names: list[Hashable]) -> list[Hashable]:
+    """A column that has the name of an earlier term, such as "Intercept", goes in backticks."""
+    seen: dict[Hashable, None] = {}
+    for name in names:
+        while name in seen:
+            name = f"`{name}`"
+        seen[name] = None
+    return list(seen)

@@ -1,0 +1,116 @@
+"""Two groups, before and after: the regression on their interaction, or any formula."""
+
+from collections.abc import Mapping
+from dataclasses import field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from diffdiff import parameters as p
+from diffdiff.base import estimator
+from diffdiff.data.effect_term import formula_terms
+from diffdiff.data.frames import Table
+from diffdiff.data.observations import Reader, Term
+from diffdiff.data.reading import Roles, read_columns
+from diffdiff.errors import Notes, ParameterError, listing
+from diffdiff.estimators.regression.base import Regression
+from diffdiff.ols.model import Model
+from diffdiff.results.regression import RegressionResults
+
+
+@estimator
+class DifferenceInDifferences(Regression[RegressionResults]):
+    """The effect of a treatment that one group receives at one date.
+
+    With column roles the model is ``outcome ~ treated + post + treated:post + covariates``, and the
+    effect is the interaction. A formula gives any other regression.
+
+    Parameters
+    ----------
+    formula : str, optional
+        Such as ``"y ~ treated*post + x | state"``, with the fixed effects after the bar. It takes the
+        place of `outcome`, `treated`, `post` and `covariates`.
+    effect_term : str, optional
+        The formula's term that is the effect. By default its first product of two 0/1 columns, or else
+        the first term written.
+    unit : str, optional
+        Column with each row's unit. It is the default cluster, and is not absorbed.
+    time : str, optional
+        Column with each row's period. It is not absorbed, and changes no result.
+
+    Attributes
+    ----------
+    results_ : RegressionResults
+        `att`, `se`, `coefficients`, `r_squared`, `notes` and more.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_two_group(effect=2.0, random_state=0)
+    >>> round(dd.DifferenceInDifferences("outcome ~ treated*post + x", cluster="unit").fit(df).results_.att)
+    2
+    """
+
+    _rules: ClassVar[Mapping[str, p.Rule]] = {
+        **dict.fromkeys(("outcome", "unit", "time"), p.optional(p.COLUMN)),
+        **dict.fromkeys(("formula", "effect_term"), p.optional(p.TEXT)),
+    }
+
+    formula: str | None = field(default=None, kw_only=False)
+    treated: str | None = None
+    post: str | None = None
+    effect_term: str | None = None
+    bootstrap_weights: str = "rademacher"
+
+    def _fit(self, df: Any, notes: Notes) -> RegressionResults:
+        self._check_roles()
+        clusters = self._clusters()
+        if self.time is not None:
+            Table(df).check("time", self.time)
+            notes.add(f"The time column [{self.time}] is not part of this model unless it is absorbed.")
+        reader = Reader(read_columns(df, replace(Roles.of(self), time=None), self.missing, notes), notes)
+        terms = self._role_terms(reader) if self.formula is None else formula_terms(reader, self.effect_term)
+        data = self._without_singletons(reader.observations(terms, [], clusters), notes)
+        effect = next(term for term in data.terms if term.kind == "effect")
+        fitted = self._regress(Model(data), effect.values != 0, lambda _: _unidentified(data.terms), notes)
+        fitted = replace(
+            fitted, reporting=replace(fitted.reporting, outcome=str(reader.columns["outcome"].name))
+        )
+        return fitted.single_effect(notes, **self._fields(fitted, ("Effect", str(effect.name))))
+
+    def _check_roles(self) -> None:
+        roles = {name: getattr(self, name) for name in ("outcome", "treated", "post")}
+        if self.formula is not None:
+            if given := [
+                f"`{name}`" for name, v in (roles | {"covariates": self.covariates}).items() if v is not None
+            ]:
+                raise ParameterError(
+                    f"`formula` names the outcome and every term, so leave out {listing(given)}."
+                )
+        elif absent := [f"`{name}`" for name, value in roles.items() if value is None]:
+            raise ParameterError(f"Give {listing(absent)}, or a `formula` such as 'y ~ treated*post'.")
+        elif self.effect_term is not None:
+            raise ParameterError(
+                "`effect_term` needs a `formula`. With column roles the effect is their product."
+            )
+
+    def _role_terms(self, reader: Reader) -> list[Term]:
+        treated, post = reader.values("treated"), reader.values("post")
+        return [
+            Term(self.treated, f"[{self.treated}]", "main", treated),
+            Term(self.post, f"[{self.post}]", "main", post),
+            Term(f"{self.treated}:{self.post}", f"[{self.treated}]:[{self.post}]", "effect", treated * post),
+            *reader.covariates(),
+        ]
+
+
+def _unidentified(terms: list[Term]) -> str:
+    effect = next(term for term in terms if term.kind == "effect")
+    cause = "it does not vary beyond the main effects and fixed effects"
+    mains = [term for term in terms if term.kind == "main"]
+    if len(mains) == 2 and np.isin([term.values for term in mains], (0, 1)).all():
+        first, second = mains
+        empty = np.flatnonzero(np.bincount((2 * first.values + second.values).astype(int), minlength=4) == 0)
+        cells = [f"{first.label} = {cell // 2} and {second.label} = {cell % 2}" for cell in empty]
+        cause = f"no row has {', nor '.join(cells)}" if cells else cause
+    return f"The effect {effect.label} is not identified, so `att` is NaN: {cause}."

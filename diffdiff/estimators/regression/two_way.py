@@ -1,0 +1,132 @@
+"""The regression on a treatment with unit and time effects."""
+
+from collections.abc import Mapping
+from dataclasses import field
+from functools import partial
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from diffdiff import parameters as p
+from diffdiff.arrays import Bools
+from diffdiff.base import estimator
+from diffdiff.data.observations import Observations, Reader, Term
+from diffdiff.data.reading import Roles, read_columns
+from diffdiff.errors import DataError, Notes, ParameterError
+from diffdiff.estimators.regression.base import Regression
+from diffdiff.estimators.regression.cohorts import CohortTable
+from diffdiff.ols.model import Model
+from diffdiff.results.decomposition import BaconResults
+from diffdiff.results.regression import RegressionResults
+
+
+@estimator
+class TwoWayFixedEffects(Regression[RegressionResults]):
+    """The coefficient on a treatment, with a fixed effect for each unit and each period.
+
+    It is the average effect where all units start together, or where the effect is the same throughout.
+    Otherwise it can mislead, and `decompose` shows how.
+
+    Parameters
+    ----------
+    treatment : str, optional
+        Column with each row's treatment: any number, which may switch off. Give this, or `first_treat`,
+        or `treated` with `post`.
+    time : str, optional
+        Column with each row's period. With `treated` and `post`, it defaults to `post`.
+
+    Attributes
+    ----------
+    results_ : RegressionResults
+        `att`, `se`, `coefficients`, `r_squared`, `notes` and more.
+    residuals_, fitted_ : Series
+        Indexed like the rows that were used. They add up to the outcome less the fixed effects.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_two_group(effect=2.0, random_state=0)
+    >>> est = dd.TwoWayFixedEffects(outcome="outcome", unit="unit", time="time", treatment="treatment")
+    >>> round(est.fit(df).results_.att)
+    2
+    """
+
+    _rules: ClassVar[Mapping[str, p.Rule]] = {"time": p.optional(p.COLUMN)}
+
+    treatment: str | None = None
+    first_treat: str | None = None
+    treated: str | None = None
+    post: str | None = None
+    bootstrap_weights: str = "rademacher"
+    residuals_: pd.Series = field(init=False)
+    fitted_: pd.Series = field(init=False)
+
+    def decompose(self, df: Any) -> BaconResults:
+        """Split the coefficient into the comparisons that it averages, with `BaconDecomposition`.
+
+        The estimator need not be fitted. The treatment must be 0 or 1, and stay on.
+        """
+        from diffdiff.diagnostics.bacon import decompose_like
+
+        return decompose_like(self, df)
+
+    def _fit(self, df: Any, notes: Notes) -> RegressionResults:
+        roles, clusters = self._roles(), self._clusters()
+        reader = Reader(read_columns(df, roles, self.missing, notes, dose=True), notes)
+        treatment = self._treatment(reader)
+        data = reader.observations([treatment, *reader.covariates()], reader.two_way(), clusters)
+        data = self._without_singletons(data, notes)
+        treated = data.terms[0].values != 0
+        if self.treated is None:
+            _warn_if_staggered(data, treated, notes)
+        fitted = self._regress(Model(data), treated, partial(refuse_constant, treatment), notes)
+        results = fitted.single_effect(notes, **self._fields(fitted, ("Treatment", treatment.label)))
+        index, fit = reader.index(data), fitted.fit
+        self.residuals_ = pd.Series(fit.by_row(), index, name="residual", copy=False)
+        self.fitted_ = pd.Series(fit.by_row(fit.explained), index, name="fitted", copy=False)
+        return results
+
+    def _roles(self) -> Roles:
+        roles = Roles.of(self)
+        if roles.timing("first_treat", "treatment", "treated") != "treated" and self.time is None:
+            raise ParameterError("`time` is needed, unless the treatment is given as `treated` with `post`.")
+        return roles
+
+    def _treatment(self, reader: Reader) -> Term:
+        if self.treatment is not None:
+            return Term(self.treatment, f"[{self.treatment}]", "effect", reader.values("treatment"))
+        if self.treated is not None:
+            product = reader.values("treated") * reader.values("post")
+            return Term("treatment", f"[{self.treated}] × [{self.post}]", "effect", product)
+        table = CohortTable(
+            Observations(reader.values("outcome"), None, [], reader.two_way()[0], [], [], reader.timing())
+        )
+        table.late(0, reader.notes)
+        return Term(
+            "treatment",
+            f"1 from [{self.first_treat}] on",
+            "effect",
+            table.by_row(1.0 * (table.event_time >= 0)),
+        )
+
+
+def refuse_constant(treatment: Term, _: Bools) -> NoReturn:
+    raise DataError(
+        f"The treatment ({treatment.label}) does not vary beyond the fixed effects, so its effect cannot be "
+        "identified. Some units must change their treatment in a period in which others do not."
+    )
+
+
+def _warn_if_staggered(data: Observations, treated: Bools, notes: Notes) -> None:
+    """Is some unit seen before its own start, but after another's?"""
+    unit, time = data.absorbed[:2]
+    start = np.full(unit.n_levels, time.n_levels)
+    np.minimum.at(start, unit.codes, np.where(treated, time.codes, time.n_levels))
+    own = np.where(start < time.n_levels, start, 0).take(unit.codes)
+    if ((time.codes >= start.min()) & (time.codes < own)).any():
+        notes.warn(
+            "Units start treatment in different periods, so this coefficient uses treated units as controls, "
+            "and is biased if effects change over time. BaconDecomposition (or `decompose`) shows by how "
+            "much, and CallawaySantAnna avoids it."
+        )

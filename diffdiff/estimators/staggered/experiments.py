@@ -1,0 +1,130 @@
+"""The experiments of a stacked design: which starts are used, with which controls, and with what weights."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, Ints, elapsed, sorting
+from diffdiff.errors import DataError, Notes, label_text
+from diffdiff.estimators.regression.cohorts import CohortTable
+
+CONTROL, TREATED = 0, 1
+
+
+class Piece(NamedTuple):
+    """The rows of one experiment at one event time."""
+
+    experiment: int
+    event: int
+    rows: Ints
+    side: Ints  # CONTROL or TREATED
+
+
+@dataclass(frozen=True)
+class Experiments:
+    """Each start that can be followed through the whole window, with controls that stay untreated."""
+
+    table: CohortTable
+    window: tuple[float, float]
+    anticipation: float
+    control_group: str
+
+    @cached_property
+    def _spans(self) -> Bools:
+        """(cohorts, periods): the window of each cohort for which it lies inside the data."""
+        e, (first, last) = (
+            self.table.event_time,
+            (elapsed(self.window[0], self.anticipation), elapsed(self.window[1])),
+        )
+        inside = (e[:, 0] <= first) & (e[:, -1] >= last) & self.table.adopters
+        return inside[:, None] & (e >= first) & (e <= last)
+
+    @cached_property
+    def _sides(self) -> Bools:
+        """(2, cohorts, cohorts): who is a control, and who is treated, in each cohort's experiment."""
+        starts, (before, after) = self.table.timing.cohorts.starts, self.window
+        gap = elapsed(starts - self.anticipation, np.where(np.isfinite(starts), starts, 0)[:, None])
+        least = {"not_yet_treated": after, "strict": after - before, "never_treated": np.inf}[
+            self.control_group
+        ]
+        return np.stack([(gap > elapsed(least)) | np.isinf(starts), np.eye(len(starts), dtype=bool)])
+
+    @cached_property
+    def _seen(self) -> Bools:
+        """(2, cohorts, periods): has the side rows in this period of the window?"""
+        return (self._sides @ self.table.rows > 0) & self._spans
+
+    @cached_property
+    def event_times(self) -> Floats:
+        return np.unique(self.table.event_time[self._seen.any(axis=0)])
+
+    @cached_property
+    def used(self) -> Bools:
+        """(cohorts,): has its experiment both sides at every event time?"""
+        e = self.event_times
+        if not ((e < -self.anticipation).any() and (e >= 0).any()):
+            return np.zeros(len(self._spans), dtype=bool)
+        return self._seen.all(axis=0).sum(axis=1) == len(e)
+
+    @cached_property
+    def periods(self) -> Ints:
+        """(experiments, event times)."""
+        return np.nonzero(self._seen[TREATED, self.used])[1].reshape(-1, len(self.event_times))
+
+    @property
+    def reference(self) -> Bools:
+        """(event times,)."""
+        return self.event_times == self.event_times[self.event_times < -self.anticipation].max()
+
+    def sizes(self) -> Floats:
+        """(2, experiments, event times): each side's sum of weights."""
+        totals = self._sides[:, self.used] @ self.table.timing.table(self.table.data.weights).astype(float)
+        return np.take_along_axis(totals, self.periods[None], axis=2)
+
+    def pieces(self) -> Iterator[Piece]:
+        """Experiment after experiment."""
+        timing = self.table.timing
+        by_period = np.split(sorting(timing.period), np.cumsum(self.table.rows.sum(axis=0))[:-1])
+        cohorts = [timing.cohort.take(rows) for rows in by_period]
+        for experiment, (control, treated) in enumerate(self._sides[:, self.used].swapaxes(0, 1)):
+            side_of_cohort = np.select([treated, control], [TREATED, CONTROL], -1)
+            for event, period in enumerate(self.periods[experiment]):
+                side = side_of_cohort.take(cohorts[period])
+                members = np.flatnonzero(side >= 0)
+                yield Piece(experiment, event, by_period[period].take(members), side.take(members))
+
+    def report(self, notes: Notes) -> None:
+        """Name the starts that are left out, and raise if all are."""
+        table = self.table
+        starts = table.adopters & (table.event_time[:, -1] >= 0)
+        inside = self._spans.any(axis=1)
+        reasons = {
+            "the window reaches outside the data": starts & ~inside,
+            "treated rows or clean controls are lacking at some event time": inside & ~self.used,
+        }
+        causes = "; ".join(f"{table.describe(left)}, as {why}" for why, left in reasons.items() if left.any())
+        if not self.used.any():
+            raise DataError(
+                f"The {table.timing.adoption} gives no experiment with window={label_text(self.window)}. "
+                f"There is none for {causes}. {self._advice()}"
+            )
+        if causes:
+            notes.warn(f"Dropped the experiments of {causes}.")
+
+    def _advice(self) -> str:
+        """A window that fits: the one asked for, cut to the data around a start; or else a narrowest."""
+        cut, narrowest = [], []
+        for e in self.table.event_time[self.table.adopters]:
+            before, after = elapsed(e[e < -self.anticipation] + self.anticipation), e[e >= 0]
+            if len(before) and len(after):
+                cut.append((max(self.window[0], before[0]), min(self.window[1], after[-1])))
+                narrowest.append((before[-1], after[0]))
+        for window in dict.fromkeys(sorted(cut, key=lambda ends: ends[0] - ends[1]) + narrowest):
+            if replace(self, window=window).used.any():
+                return f"window={label_text(window)} fits."
+        if self.control_group != "not_yet_treated":
+            return "Try control_group='not_yet_treated'."
+        return "No window has both a clean period and controls."

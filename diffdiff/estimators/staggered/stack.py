@@ -1,0 +1,98 @@
+"""The rows of a stacked design, and its regression on treated × event time."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import groupby
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, Ints, ratio
+from diffdiff.data.factors import Factor
+from diffdiff.data.observations import Observations
+from diffdiff.estimators.regression.cohorts import event_names
+from diffdiff.estimators.staggered.experiments import TREATED, Experiments, Piece
+from diffdiff.ols.model import Dummies, Model, Pooled
+
+
+@dataclass(frozen=True)
+class Stack:
+    experiments: Experiments
+    shares: Floats  # (experiments, event times)
+
+    @property
+    def data(self) -> Observations:
+        return self.experiments.table.data
+
+    @cached_property
+    def corrections(self) -> Floats:
+        """Q, as (2, experiments, event times). It moves both sides to the shares, so period shocks cancel."""
+        sizes = self.experiments.sizes()
+        return self.shares / (sizes / sizes.sum(axis=1, keepdims=True))
+
+    def weights(self, piece: Piece) -> Floats:
+        q = self.corrections[:, piece.experiment, piece.event].take(piece.side)
+        return q if self.data.weights is None else q * self.data.weights.take(piece.rows)
+
+    def rows(self) -> tuple[list[Ints], Floats]:
+        """Each stacked row's experiment, event time, row in the data and side; and its weight."""
+        pieces = list(self.experiments.pieces())
+        columns = zip(*(np.broadcast_arrays(*piece) for piece in pieces), strict=True)
+        return [np.concatenate(each) for each in columns], np.concatenate(list(map(self.weights, pieces)))
+
+    def whole(self, by_experiment: bool) -> tuple[Model, Bools]:
+        """The model on every stacked row, and which of them are treated."""
+        (experiment, event, rows, side), weights = self.rows()
+        clusters = [cluster.take(rows) for cluster in self.data.clusters]
+        if by_experiment:
+            experiments = Factor.numbered("experiment", experiment, len(self.shares))
+            clusters = [cluster.crossed(experiments) for cluster in clusters]
+        return self._model(self.data.y[rows], weights, event, side, clusters, None)
+
+    def pooled(self) -> tuple[Model, Bools]:
+        """The same with no stack: one row, their weighted mean, for each cluster, side and event time.
+
+        The coefficients and the clusters' scores depend on the rows only through these.
+        """
+        joint, y = reduce(Factor.crossed, self.data.clusters), self.data.y - self.data.y.mean()
+        shape = len(self.experiments.event_times), 2, joint.n_levels
+        weight, total = np.zeros((2, shape[0], 2 * joint.n_levels))
+        n_rows, squares = 0, 0.0
+        for piece in self.experiments.pieces():
+            w, own = self.weights(piece), y.take(piece.rows)
+            place, wy = piece.side * joint.n_levels + joint.codes.take(piece.rows), w * own
+            weight[piece.event] += np.bincount(place, w, weight.shape[1])
+            total[piece.event] += np.bincount(place, wy, weight.shape[1])
+            n_rows, squares = n_rows + len(w), squares + wy @ own
+        event, side, cluster = np.nonzero(weight.reshape(shape))
+        some_row = np.empty(joint.n_levels, dtype=np.int64)
+        some_row[joint.codes] = np.arange(len(y))
+        clusters = [each.take(some_row[cluster]) for each in self.data.clusters]
+        mean = ratio(total, weight)
+        pooled = Pooled(n_rows, max(squares - np.vdot(mean, total), 0.0))
+        return self._model(
+            mean[weight > 0] + self.data.y.mean(), weight[weight > 0], event, side, clusters, pooled
+        )
+
+    def _model(
+        self, y: Floats, w: Floats, event: Ints, side: Ints, clusters: list[Factor], pooled: Pooled | None
+    ) -> tuple[Model, Bools]:
+        e, estimated, treated = self.experiments.event_times, ~self.experiments.reference, side == TREATED
+        absorbed = [Factor.numbered("event time", event, len(e)), Factor.numbered("treated", side, 2)]
+        dummies = Dummies(
+            np.where(treated, event, len(e)), np.append(estimated, False), event_names(e[estimated])
+        )
+        return Model(Observations(y, w, [], None, absorbed, clusters, None), dummies, pooled), treated
+
+
+def count_units(experiments: Experiments) -> tuple[Ints, int]:
+    """The units on each side (2, experiments), and in the whole stack."""
+    unit = experiments.table.data.unit
+    assert unit is not None
+    counts, anywhere = [], np.zeros(unit.n_levels, dtype=bool)
+    for _, pieces in groupby(experiments.pieces(), key=lambda piece: piece.experiment):
+        seen = np.zeros((2, unit.n_levels), dtype=bool)
+        for piece in pieces:
+            seen[piece.side, unit.codes.take(piece.rows)] = True
+        counts.append(np.count_nonzero(seen, axis=1))
+        anywhere |= seen.any(axis=0)
+    return np.transpose(counts), int(np.count_nonzero(anywhere))

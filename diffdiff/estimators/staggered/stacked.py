@@ -1,0 +1,188 @@
+"""Stacked difference-in-differences, with the weights of Wing, Freedman and Hollingsworth (2024)."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from diffdiff import parameters as p
+from diffdiff.arrays import Floats, elapsed, ratio
+from diffdiff.base import estimator
+from diffdiff.data.frames import Table
+from diffdiff.data.observations import Reader
+from diffdiff.errors import Notes, ParameterError, count, examples, label_text
+from diffdiff.estimators.regression.base import LeastSquares
+from diffdiff.estimators.regression.cohorts import read_panel
+from diffdiff.estimators.staggered.experiments import CONTROL, TREATED, Experiments
+from diffdiff.estimators.staggered.stack import Stack, count_units
+from diffdiff.results.aggregation import event_labels
+from diffdiff.results.regression import StackedResults
+
+
+@estimator
+class StackedDiD(LeastSquares[StackedResults]):
+    """An event study that stacks one clean experiment for each start, all over the same window.
+
+    Corrective weights give the treated and the controls the same mix of experiments, so each coefficient
+    is a known average of the cohorts' effects.
+
+    Parameters
+    ----------
+    window : (float, float), default (-2, 2)
+        The first and last event time. `anticipation` moves the first one back.
+    control_group : {"not_yet_treated", "strict", "never_treated"}, default "not_yet_treated"
+        Units untreated throughout the window; those whose own window also starts after it; or the never
+        treated alone.
+    weighting : {"aggregate", "population", "sample_share"}, default "aggregate"
+        Weight the experiments by their treated rows, by their treated population, or by all their rows.
+    population : str, optional
+        Column with each unit's population, for ``weighting="population"``.
+    cluster_by_experiment : bool, default False
+        Count a cluster's rows in each experiment as a cluster of their own.
+    vcov : {"cr1", "cr2"}, optional
+        By default "cr1". Rows repeat across experiments, so the variance must be clustered.
+
+    Attributes
+    ----------
+    results_ : StackedResults
+        `att`, `se`, `aggregate("event_study")`, `experiments`, `pretrend_test`, `notes` and more.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_staggered(effect=2.0, random_state=0)
+    >>> est = dd.StackedDiD(outcome="outcome", unit="unit", time="time", first_treat="first_treat")
+    >>> round(est.fit(df).results_.att)
+    2
+    """
+
+    _rules: ClassVar[Mapping[str, p.Rule]] = {
+        "window": p.pair(
+            "a pair of event times, the first below 0 and the last at least 0", p.NEGATIVE, p.NOT_NEGATIVE
+        ),
+        "control_group": p.one_of("not_yet_treated", "strict", "never_treated"),
+        "weighting": p.one_of("aggregate", "population", "sample_share"),
+        "population": p.optional(p.COLUMN),
+        "cluster_by_experiment": p.FLAG,
+        "vcov": p.optional(p.one_of("cr1", "cr2")),
+    }
+
+    first_treat: str | None = None
+    treatment: str | None = None
+    window: tuple[float, float] = (-2, 2)
+    control_group: str = "not_yet_treated"
+    weighting: str = "aggregate"
+    population: str | None = None
+    anticipation: float = 0
+    cluster_by_experiment: bool = False
+    vcov: str | None = None
+    n_bootstrap: int = 0
+    bootstrap_weights: str = "rademacher"
+
+    def stack(self, df: Any) -> pd.DataFrame:
+        """The stacked rows of `df`, with the columns `experiment`, `event_time`, `treated` and `weight`.
+
+        The estimator need not be fitted. A new column whose name is taken gets a trailing underscore.
+        """
+        return self._run(partial(self._stacked_frame, df))[0]
+
+    def _fit(self, df: Any, notes: Notes) -> StackedResults:
+        experiments, shares, _ = self._plan(df, notes)
+        stack = Stack(experiments, shares)
+        if self._vcov == "cr1" and not self.cluster_by_experiment:
+            model, treated = stack.pooled()
+        else:
+            model, treated = stack.whole(self.cluster_by_experiment)
+        table, e, reference = experiments.table, experiments.event_times, experiments.reference
+        table.warn_of_lone_units(experiments.used, notes)
+        fitted = self._regress(
+            model, treated, lambda _: "The weights are too extreme to identify every effect.", notes
+        )
+        att, fields = fitted.event_study(e, reference, np.ones(len(e)))
+        units, n_units = count_units(experiments)
+        if n_unused := table.data.n_units - n_units:
+            notes.add(f"No experiment uses {n_unused:,} of {count(table.data.n_units, 'unit')}.")
+        columns = {
+            "n_treated": units[TREATED],
+            "n_control": units[CONTROL],
+            "weight": shares[:, reference][:, 0],
+        }
+        design = f"{count(len(shares), 'experiment')}, window {label_text(experiments.window)}, "
+        design += (
+            f"{self.control_group.replace('_', '-')} controls, {self.weighting.replace('_', ' ')} weights"
+        )
+        design += f", anticipation {experiments.anticipation:g}" * bool(self.anticipation)
+        return StackedResults._from_headline(
+            att,
+            notes,
+            anticipation=experiments.anticipation,
+            _experiments=pd.DataFrame(columns, pd.Index(table.labels(experiments.used), name="experiment")),
+            **fields,
+            **self._fields(fitted, ("Design", design)) | {"n_units": n_units},
+        )
+
+    def _plan(self, df: Any, notes: Notes) -> tuple[Experiments, Floats, Reader]:
+        """The experiments, and the share (experiments, event times) that each is to have."""
+        if (self.weighting == "population") != (self.population is not None):
+            raise ParameterError("`population` and weighting='population' go together: give both or neither.")
+        table, reader = read_panel(df, self, self._clusters(), notes)
+        table.timing.timeline.check_lengths(window=self.window)
+        window, anticipation = (
+            (float(self.window[0]), float(self.window[1])),
+            float(elapsed(self.anticipation)),
+        )
+        if (late := table.adopters & (table.event_time[:, -1] < 0)).any():
+            role = (
+                "are not" if self.control_group == "never_treated" else "are, where they start late enough,"
+            )
+            notes.add(
+                f"The {table.describe(late)}, after the last period, {role} controls like the never treated."
+            )
+        experiments = Experiments(table, window, anticipation, self.control_group)
+        experiments.report(notes)
+        sizes = experiments.sizes()
+        target = sizes.sum(axis=0) if self.weighting == "sample_share" else sizes[TREATED]
+        if self.weighting == "population":
+            target = np.broadcast_to(_populations(experiments, reader)[:, None], target.shape)
+        return experiments, target / target.sum(axis=0), reader
+
+    def _stacked_frame(self, df: Any, notes: Notes) -> pd.DataFrame:
+        experiments, shares, reader = self._plan(df, notes)
+        (experiment, event, rows, side), weight = Stack(experiments, shares).rows()
+        position, scale = (
+            reader.usable.position,
+            1 if self.weights is None else reader.values("weights").max(),
+        )
+        frame = Table(df).take(rows if position is None else position[rows]).copy()
+        added = {
+            "experiment": pd.Index(experiments.table.labels(experiments.used))[experiment],
+            "event_time": event_labels(experiments.event_times)[event],
+            "treated": side,
+            "weight": weight * scale,
+        }
+        for name, values in added.items():
+            while name in frame.columns or name in frame.index.names:
+                name += "_"
+            frame[name] = values
+        return frame
+
+
+def _populations(experiments: Experiments, reader: Reader) -> Floats:
+    """Of each experiment's treated units, each at its mean in the window."""
+    column, values, table = reader.columns["population"], reader.values("population"), experiments.table
+    if (values < 0).any():
+        raise column.error(
+            f"is negative in {count((values < 0).sum(), 'row')}: {examples(values[values < 0])}."
+        )
+    own_window = np.zeros(table.rows.shape, dtype=bool)
+    own_window[np.flatnonzero(experiments.used)[:, None], experiments.periods] = True
+    inside, unit = table.by_row(own_window), reader.units.codes
+    parts = ratio(values * inside, np.bincount(unit, inside)[unit])
+    populations = np.bincount(table.timing.cohort, parts, len(own_window))
+    if (empty := experiments.used & (populations == 0)).any():
+        raise column.error(
+            f"is 0 for all of the {table.describe(empty)}. Correct it, or leave these units out."
+        )
+    return populations[experiments.used].astype(float)

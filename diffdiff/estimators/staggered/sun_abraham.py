@@ -1,0 +1,195 @@
+"""The interaction-weighted estimator of Sun and Abraham (2021)."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff import parameters as p
+from diffdiff.arrays import Bools, elapsed
+from diffdiff.base import estimator
+from diffdiff.errors import Notes, count, examples, label_text
+from diffdiff.estimators.regression.base import Regression
+from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
+from diffdiff.estimators.regression.fitted import Fitted
+from diffdiff.inference.covariance import Covariance, ResampledCovariance
+from diffdiff.inference.pairs import refit
+from diffdiff.inference.shares import weight_roots
+from diffdiff.ols.model import Dummies, Model
+from diffdiff.results.aggregation import RegressionCells
+from diffdiff.results.regression import SunAbrahamResults
+
+
+@estimator
+class SunAbraham(Regression[SunAbrahamResults]):
+    """An event study for staggered adoption, from one regression with an effect for each cohort and period.
+
+    The cells are averaged by their share of the rows, so effects may differ freely between cohorts.
+    The controls are the never treated, or else the last cohort.
+
+    Parameters
+    ----------
+    reference_period : float or list of float, optional
+        The event times that have no dummy. By default the last before adoption and anticipation.
+    cohort_share_variance : bool, default False
+        Add the sampling variance of the cohorts' shares to that of the averages.
+    n_bootstrap : int, default 0
+        Draws of whole clusters, whose refits give the variances.
+
+    Attributes
+    ----------
+    results_ : SunAbrahamResults
+        `att`, `se`, `group_time`, `aggregate`, `pretrend_test`, `coefficients`, `notes` and more.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_staggered(effect=2.0, random_state=0)
+    >>> est = dd.SunAbraham(outcome="outcome", unit="unit", time="time", first_treat="first_treat")
+    >>> round(est.fit(df).results_.att)
+    2
+    """
+
+    _rules: ClassVar[Mapping[str, p.Rule]] = {
+        "reference_period": p.optional(p.EVENT_TIMES),
+        "cohort_share_variance": p.FLAG,
+    }
+
+    first_treat: str | None = None
+    treatment: str | None = None
+    anticipation: float = 0
+    reference_period: float | Sequence[float] | None = None
+    cohort_share_variance: bool = False
+
+    @property
+    def _anticipation(self) -> float:
+        return float(elapsed(self.anticipation))
+
+    def _fit(self, df: Any, notes: Notes) -> SunAbrahamResults:
+        table = self._sample(df, notes)
+        references = table.references(self.reference_period, self._anticipation)
+        estimated = table.adopting & ~_reference_cells(table, references, self._anticipation, notes)
+        table.warn_of_lone_units(table.adopters, notes)
+        names = [f"group[{label_text(g)}]:time[{label_text(t)}]" for g, t in _labels(table, estimated)]
+        dummies = Dummies(table.timing.cell, estimated.ravel(), names, group=table.timing.cohort)
+        treated, explain = table.by_row(table.event_time >= 0), partial(_unidentified, table, estimated)
+        fitted = self._regress(Model(table.data, dummies), treated, explain, notes, wild=False)
+        cells, covariance = self._cells(table, estimated, fitted, notes)
+        design = f"reference {examples(references)}" + f", anticipation {self._anticipation:g}" * bool(
+            self.anticipation
+        )
+        design += ", variance of the shares added" * bool(self.cohort_share_variance)
+        return SunAbrahamResults._from_cells(
+            cells,
+            notes,
+            base_period="universal",
+            anticipation=self._anticipation,
+            **fitted.fields(fitted.coefficients(cells.att(), covariance=covariance)),
+            **self._fields(fitted, ("Design", design)),
+        )
+
+    def _sample(self, df: Any, notes: Notes) -> CohortTable:
+        """Each step can call for another, since dropping rows may empty a period or the control group."""
+        table = read_panel(df, self, self._clusters(), notes)[0].late_as_never(self._anticipation, notes)
+        clean = table.event_time < -self._anticipation
+        reason = f"they have no row before adoption{' and anticipation' if self.anticipation else ''}"
+        while True:
+            before = table
+            table = table.without(~(clean & (table.rows > 0)).any(axis=1), reason, notes)
+            if not table.rows[-1].any():
+                table = _last_cohort_as_control(table, clean, notes)
+            table = _periods_with_controls(table, notes)
+            table = table.holding(self._without_singletons(table.data, notes))
+            if table is before:
+                return table
+
+    def _cells(
+        self, table: CohortTable, estimated: Bools, fitted: Fitted, notes: Notes
+    ) -> tuple[RegressionCells, Covariance]:
+        """The observed cells with their sizes, and the covariance of the coefficients."""
+        observed, timing = table.adopting, table.timing
+        placing = fitted.placing(estimated[observed])
+        with_sizes = sparse.vstack([placing, sparse.csr_array(placing.shape)], format="csr")
+        coefficients: Covariance = fitted.variance.covariance
+        covariance, refits = fitted.variance.covariance.transform(with_sizes), None
+        if fitted.bootstrap is not None:
+            draws, sizes = refit(fitted.fit, fitted.bootstrap, notes)
+            coefficients = ResampledCovariance(draws, fitted.variance.covariance.resolution)
+            refits = placing @ draws, placing[:, : len(sizes)] @ sizes + ~estimated[observed, None]
+            if self.cohort_share_variance:
+                notes.add(
+                    "The bootstrap redraws the cohorts' shares, so `cohort_share_variance` adds nothing."
+                )
+        elif self.cohort_share_variance:
+            sizes = sparse.eye_array(observed.size, format="csr")[observed.ravel()]
+            loadings = sparse.vstack([sparse.csr_array(sizes.shape), sizes])
+            covariance = covariance.plus(loadings, weight_roots(fitted.fit))
+        cohort, period = np.nonzero(observed)
+        cells = RegressionCells(
+            cohort=cohort,
+            period=period,
+            estimate=placing @ fitted.fit.estimate,
+            reference=~estimated[observed],
+            size=timing.table(table.data.weights)[observed].astype(float),
+            covariance=covariance if refits is None else coefficients.transform(with_sizes),
+            starts=timing.cohorts.starts,
+            periods=timing.timeline.values,
+            cohort_labels=timing.cohorts.labels[:-1],
+            period_labels=tuple(timing.timeline.labels),
+            reporting=fitted.reporting,
+            refits=refits,
+        )
+        return cells, coefficients
+
+
+def _last_cohort_as_control(table: CohortTable, clean: Bools, notes: Notes) -> CohortTable:
+    cohorts = np.flatnonzero(table.rows.any(axis=1))
+    if len(cohorts) < 2:
+        raise table.nothing_to_compare()
+    last, kept = np.arange(len(clean)) == cohorts[-1], clean[cohorts[-1]]
+    text = f"No unit is never treated, so the last cohort ({table.describe(last)}) serves only as a control."
+    if n_rows := table.rows[:, ~kept].sum():
+        first = table.timing.timeline.labels[kept.sum()]
+        text += f" Dropped the periods from {label_text(first)} on ({count(n_rows, 'row')})."
+    notes.warn(text)
+    return table.as_never(last).keeping(kept)
+
+
+def _periods_with_controls(table: CohortTable, notes: Notes) -> CohortTable:
+    if not (lacking := table.rows.any(axis=0) & (table.rows[-1] == 0)).any():
+        return table
+    notes.warn(
+        f"Dropped the periods {examples(table.timing.timeline.labels[lacking])} "
+        f"({count(table.rows[:, lacking].sum(), 'row')}): they have no control row."
+    )
+    return table.keeping(~lacking)
+
+
+def _reference_cells(table: CohortTable, references: Any, anticipation: float, notes: Notes) -> Bools:
+    """A cohort with no row at any reference has its own last clean period instead."""
+    cells = table.adopting & np.isin(table.event_time, references)
+    if (lacking := table.adopters & ~cells.any(axis=1)).any():
+        clean = np.where(table.adopting & (table.event_time < -anticipation), table.event_time, -np.inf)
+        cells[lacking, clean[lacking].argmax(axis=1)] = True
+        notes.add(
+            f"The cohorts {examples(table.labels(lacking))} have no row at the reference event time, so "
+            "their own last period before adoption took its place (event time "
+            f"{examples(clean[lacking].max(axis=1))})."
+        )
+    return cells
+
+
+def _labels(table: CohortTable, cells: Bools) -> Iterator[tuple[Any, Any]]:
+    cohorts, periods = table.timing.cohorts.labels, list(table.timing.timeline.labels)
+    return ((cohorts[g], periods[t]) for g, t in zip(*np.nonzero(cells), strict=True))
+
+
+def _unidentified(table: CohortTable, estimated: Bools, missing: Bools) -> str:
+    cells = [cell for cell, lost in zip(_labels(table, estimated), missing, strict=True) if lost]
+    return (
+        f"The effects in (group, time) {examples(cells, 12)} are not identified, so they and every average "
+        "that holds one are NaN. No units link these cells to the reference period, or the fixed effects "
+        "span them."
+    )

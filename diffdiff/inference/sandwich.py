@@ -1,0 +1,157 @@
+"""The covariance of a regression's coefficients, with its small-sample factor and degrees of freedom."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff.arrays import Floats, Ints, renumber
+from diffdiff.errors import Notes, count
+from diffdiff.inference.covariance import FactoredCovariance
+from diffdiff.inference.cr2 import bias_reduced
+from diffdiff.inference.scores import Root, Scores, ScoreSums
+from diffdiff.inference.variance import ROUNDING
+from diffdiff.ols.blocks import Block, Chunk
+from diffdiff.ols.explicit import Explicit
+from diffdiff.ols.fit import Fit
+
+VCOV = ("iid", "hc0", "hc1", "hc2", "hc3", "cr1", "cr2")
+CLUSTERED = ("cr1", "cr2")
+NEEDS_LEVERAGE = ("hc2", "hc3", "cr2")
+FULL_LEVERAGE = 1 - 1e-10
+
+
+class Sandwich(NamedTuple):
+    covariance: FactoredCovariance
+    df: float  # under "cr2", of joint tests alone
+    n_clusters: int
+    factor: float  # the small-sample factor
+
+
+def sandwich(fit: Fit, vcov: str, notes: Notes) -> Sandwich:
+    model, n_scores = fit.model, len(fit.scored)
+    n, k = model.n_obs, fit.solution.n_kept + model.n_absorbed(apart_from_nested=vcov == "cr1")
+    g = min((cluster.n_levels for cluster in model.data.clusters), default=n)
+    df = float(g - 1 if vcov in CLUSTERED else max(n - k, 0))
+    # A standard error is rounding error if errors of that size in the residuals would explain it.
+    resolution = ROUNDING * fit.outcome_scale * np.sqrt((fit.loadings**2).sum(axis=1))
+
+    factor = 1.0
+    if g >= 2 and n > k and vcov in ("hc1", "cr1"):
+        factor = g / (g - 1) * (n - 1) / (n - k)  # N / (N − K), where each row is a cluster
+
+    def scaled(factor: float, roots: tuple[Root, ...]) -> FactoredCovariance:
+        return FactoredCovariance(fit.loadings * np.sqrt(factor), roots, None, resolution)
+
+    if g < 2:
+        notes.warn("There is only 1 cluster, so there are no standard errors. Choose a finer `cluster`.")
+    elif n <= k:
+        notes.warn(
+            f"There are {count(n, 'row')} for {count(k, 'parameter')}, so there are no standard errors."
+        )
+    if g < 2 or n <= k or n_scores == 0:
+        covariance = scaled(0, ())
+    elif vcov == "iid":
+        identity = Root(np.arange(n_scores), sparse.eye_array(n_scores, format="csc"))
+        covariance = scaled(fit.sum_of_squares / (n - k), (identity,))
+    elif vcov == "cr2":
+        sums, satterthwaite = bias_reduced(fit)
+        covariance = FactoredCovariance(fit.loadings, sums.roots(), None, resolution, satterthwaite)
+    elif vcov == "cr1":
+        covariance = _clustered(fit, partial(scaled, factor), notes)
+    else:
+        covariance = scaled(factor, _robust(fit, vcov, notes))
+    return Sandwich(covariance, df, g, factor)
+
+
+def _robust(fit: Fit, vcov: str, notes: Notes) -> tuple[Root, ...]:
+    """Each row by itself, with its residual enlarged by its leverage under "hc2" and "hc3"."""
+
+    def run(chunk: Chunk) -> tuple[ScoreSums, int]:
+        residuals, n_exact = [block.e for block in chunk], 0
+        for j, block in enumerate(chunk if vcov in NEEDS_LEVERAGE else []):
+            h = Explicit.of([block], fit.model.n_columns).leverage(fit.basis)
+            left = np.where(h > FULL_LEVERAGE, np.inf, 1 - h)
+            residuals[j] = block.e / (np.sqrt(left) if vcov == "hc2" else left)
+            n_exact += int(np.isinf(left).sum())
+        scores = _scores(fit, chunk, residuals, by_level=False)
+        return ScoreSums.of(scores, None, sum(map(len, chunk)), len(fit.scored)), n_exact
+
+    sums, n_exact = fit.chunks.sum(run, "Standard errors")
+    if n_exact:
+        notes.warn(
+            f"The model fits {count(n_exact, 'row')} exactly (leverage 1). Under {vcov!r} such a row adds "
+            "nothing to the variance, which is too small for any effect that rests on it."
+        )
+    return sums.roots()
+
+
+def _clustered(
+    fit: Fit, one_way: Callable[[tuple[Root, ...]], FactoredCovariance], notes: Notes
+) -> FactoredCovariance:
+    """Add the columns' covariances, subtract their pairwise intersections', and so on."""
+
+    def on(columns: tuple[int, ...]) -> FactoredCovariance:
+        return one_way(fit.chunks.sum(partial(_cluster_sums, fit, columns), "Standard errors").roots())
+
+    first, n_ways = on((0,)), len(fit.model.data.clusters)
+    if n_ways == 1:
+        return first
+    subsets = [each for size in range(n_ways) for each in combinations(range(n_ways), size + 1)]
+    total = first.matrix() + sum((-1) ** (len(each) + 1) * on(each).matrix() for each in subsets[1:])
+    kept = np.flatnonzero(np.isfinite(fit.estimate))
+    root = Root(kept, _repaired_root(total[np.ix_(kept, kept)], notes))
+    return FactoredCovariance(sparse.eye_array(len(total), format="csr"), (root,), None, first.resolution)
+
+
+def _repaired_root(matrix: Floats, notes: Notes) -> Floats:
+    """R with R R' the matrix, after its eigenvalues are raised to 1e-16 if any is not positive."""
+    if (variances := np.diagonal(matrix)).min(initial=1) > 0:
+        sd = np.sqrt(variances)[:, None]  # the signs of the eigenvalues are seen best on correlations
+        eigenvalues, vectors = np.linalg.eigh(matrix / sd / sd.T)
+        if eigenvalues.min(initial=1) > 0:
+            return sd * vectors * np.sqrt(eigenvalues)
+    eigenvalues, vectors = np.linalg.eigh(matrix)
+    root = vectors * np.sqrt(np.maximum(eigenvalues, 1e-16))
+    moved = np.abs(root @ root.T - matrix)
+    if (moved > 1e-8).any() or (moved.diagonal() > 1e-4 * np.abs(variances)).any():
+        notes.warn(
+            "The covariance from several cluster columns was not positive definite, so its eigenvalues were "
+            f"raised to 1e-16, which moved an entry by {moved.max():.2g}. This happens when a column has "
+            "few clusters: consider clustering on one."
+        )
+    return root
+
+
+def _cluster_sums(fit: Fit, columns: tuple[int, ...], chunk: Chunk) -> ScoreSums:
+    """The pass for the intersection of some cluster columns."""
+    model = fit.model
+
+    def members(block: Block) -> slice | Ints:
+        return block.levels.starts if block.levels and model.nested else slice(None)
+
+    cluster = None
+    if any(model.data.clusters[j] is not model.demeaned for j in columns) or not model.nested:
+        for j in columns:
+            codes = np.concatenate([block.clusters[j][members(block)] for block in chunk])
+            if cluster is not None:
+                n_levels = model.data.clusters[j].n_levels
+                codes = renumber(cluster * n_levels + codes, (int(cluster.max()) + 1) * n_levels)[1]
+            cluster = codes
+    n_members = sum(len(block.e[members(block)]) for block in chunk)
+    scores = _scores(fit, chunk, [block.e for block in chunk], by_level=model.nested)
+    return ScoreSums.of(scores, cluster, n_members, len(fit.scored))
+
+
+def _scores(fit: Fit, chunk: Chunk, residuals: list[Floats], by_level: bool) -> Iterator[Scores]:
+    """w e z of each row, or its sum in each demeaned level, in the coordinates of the basis."""
+    stop = 0
+    for block, e in zip(chunk, residuals, strict=True):
+        (columns, vectors), we = fit.local_scoring(block), block.weighted(e)
+        values = (block.level_sums(we) @ vectors.T).T if by_level else block.times(vectors) * we
+        rows = slice(stop, stop := stop + values.shape[1])
+        if len(columns):
+            yield Scores(rows, columns, values)

@@ -1,0 +1,152 @@
+"""The wild cluster bootstrap with the null imposed, and its interval by test inversion.
+
+No draw is refitted (Roodman, MacKinnon, Nielsen and Webb 2019). Let q = X M c. To test c'β = θ, the
+restricted residuals are r = e + s q, with s proportional to c'b − θ. A draw v then has t* ∝ n'v / ‖J v‖:
+n_g = Σ w q r over cluster g, and J = diag(n) less the same sums over the fit to each cluster's r.
+Both are linear in s, so five numbers a draw give the p-value of every θ.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffdiff import progress
+from diffdiff.arrays import BLOCK, Floats, blocks, dense, renumber
+from diffdiff.errors import DataError, Notes, count
+from diffdiff.inference.bootstrap import Bootstrap
+from diffdiff.inference.intervals import Inverted
+from diffdiff.linalg.matrices import Matrix, crosstab, join
+from diffdiff.ols.blocks import Chunk
+from diffdiff.ols.fit import Fit
+
+COARSE = 10  # with this many clusters or fewer, Rademacher draws give few distinct p-values
+FEW_TREATED = 3
+MOST_NUMBERS = 2**27
+TIE = 1e-9
+STEP, FARTHEST, PRECISION = 0.5, 1000, 1e-10  # in standard errors
+
+
+class _Sums(NamedTuple):
+    """Of one vector r, by cluster. They add up over chunks, as levels that cross clusters allow only one."""
+
+    n: Floats  # Σ w q r
+    coordinates: list[Matrix]  # Σ w r z, on the basis; and on the demeaned levels, unless they are nested
+
+    def scaled(self, q: "_Sums", factor: Any) -> tuple[Floats, Callable[[Floats], Floats]]:
+        """n, and the product with J, each times the factor. J is formed only where that is smaller."""
+        n, pairs = self.n * factor, list(zip(q.coordinates, self.coordinates, strict=True))
+        if len(n) ** 2 <= sum(own.size for _, own in pairs):
+            whole = np.diag(n) - factor * np.sum([dense(left @ own.T) for left, own in pairs], axis=0)
+            return n, whole.__matmul__
+        return n, lambda v: n[:, None] * v - sum(left @ (factor * (own.T @ v)) for left, own in pairs)
+
+
+@dataclass(frozen=True)
+class Wild:
+    fit: Fit
+    bootstrap: Bootstrap
+    factor: float  # the small-sample factor of "cr1"
+
+    @property
+    def n_clusters(self) -> int:
+        return self.fit.model.data.clusters[0].n_levels
+
+    @property
+    def is_exact(self) -> bool:
+        """Is each vector of signs used once?"""
+        return (
+            self.bootstrap.weights == "rademacher" and self.n_clusters < self.bootstrap.n_draws.bit_length()
+        )
+
+    @property
+    def n_draws(self) -> int:
+        return 2**self.n_clusters if self.is_exact else self.bootstrap.n_draws
+
+    def caution(self, n_treated: int, notes: Notes) -> None:
+        """Warn of what makes the test coarse or weak, given the count of treated clusters."""
+        if self.bootstrap.weights == "rademacher" and self.n_clusters <= COARSE:
+            notes.warn(
+                f"With {count(self.n_clusters, 'cluster')} there are only {2**self.n_clusters:,} distinct "
+                "Rademacher draws, so the p-value is coarse. Pass bootstrap_weights='webb'."
+            )
+        if min(n_treated, self.n_clusters - n_treated) < FEW_TREATED:
+            notes.warn(
+                f"Of {count(self.n_clusters, 'cluster')}, {n_treated:,} hold treated rows. With fewer than "
+                f"{FEW_TREATED} treated or untreated clusters, the wild bootstrap almost never rejects."
+            )
+
+    def test(self, contrast: Floats, estimate: float, se: float, alpha: float) -> Inverted:
+        """Of c'β = 0, given c'b and its "cr1" standard error."""
+        if not np.isfinite(estimate / se):
+            return Inverted(np.nan, np.nan, np.nan)
+        curve = self._curve(contrast)
+        below, above = curve.crossing(1, alpha), curve.crossing(-1, alpha)
+        return Inverted(curve.p_value(estimate / se), estimate - below * se, estimate + above * se)
+
+    def _curve(self, contrast: Floats) -> "_Curve":
+        if self.n_clusters * self.fit.basis.shape[1] > MOST_NUMBERS:
+            raise DataError(
+                f"The wild bootstrap cannot hold {count(self.n_clusters, 'cluster')} by "
+                f"{count(self.fit.basis.shape[1], 'parameter')}. With so many clusters it is not needed."
+            )
+        e, q = self.fit.chunks.sum(partial(self._sums, self.fit.direction(contrast)), "Bootstrap")
+        # In these units the sample's own statistic, at v = 1, is s.
+        (n_e, j_e), (n_q, j_q) = e.scaled(q, 1 / np.linalg.norm(e.n)), q.scaled(q, 1 / q.n.sum())
+        progress.stage("Bootstrap", self.n_draws)
+        numbers = []
+        for v in self._multipliers():
+            a, b = j_e(v), j_q(v)
+            products = (np.einsum("gd,gd->d", *pair) for pair in ((a, a), (a, b), (b, b)))
+            numbers.append(np.stack([n_e @ v, n_q @ v, *products]))
+            progress.advance(v.shape[1])
+        return _Curve(np.hstack(numbers), np.sqrt(self.factor))
+
+    def _sums(self, direction: Floats, chunk: Chunk) -> list[_Sums]:
+        """For r = e, and for r = q."""
+        fit, n_clusters, nested = self.fit, self.n_clusters, self.fit.model.nested
+        n, basis = np.zeros((2, n_clusters)), np.zeros((2, n_clusters, fit.basis.shape[1]))
+        levels: tuple[list[Matrix], list[Matrix]] = [], []
+        for block in chunk:
+            present, cluster = renumber(block.clusters[0], n_clusters)
+            q = block.times(direction[block.columns])
+            for r, values in enumerate(map(block.weighted, (block.e, q))):
+                n[r, present] += np.bincount(cluster, values * q)
+                sums = block.sums(values, cluster, len(present), nested)
+                basis[r, present] += dense(sums @ fit.basis[block.columns])
+                if block.levels is not None and not nested:
+                    level, _, weight = block.levels
+                    scaled = values / np.sqrt(weight).take(level)
+                    levels[r].append(crosstab(block.clusters[0], n_clusters, level, len(weight), scaled))
+            progress.advance(1 / len(chunk))
+        return [_Sums(n[r], [basis[r], *([join([levels[r]])] if levels[r] else [])]) for r in (0, 1)]
+
+    def _multipliers(self) -> Iterator[Floats]:
+        if not self.is_exact:
+            return self.bootstrap.multipliers(self.fit.model.data.clusters[0].keys())
+        bits, parts = np.arange(self.n_clusters)[:, None], blocks(0, self.n_draws, BLOCK // self.n_clusters)
+        return (1.0 - 2 * (np.arange(part.start, part.stop) >> bits & 1) for part in parts)
+
+
+class _Curve(NamedTuple):
+    """The p-value as a function of t = (c'b − θ) / se."""
+
+    numbers: Floats  # (5, draws): n'v is linear in s, and ‖J v‖² is quadratic
+    inflation: float  # s over t: the root of the small-sample factor
+
+    def p_value(self, t: float) -> float:
+        s, (n_e, n_q, ee, eq, qq) = t * self.inflation, self.numbers
+        beyond = (n_e + s * n_q) ** 2 > (s * (1 + TIE)) ** 2 * (ee + s * (2 * eq + s * qq))
+        return np.count_nonzero(beyond) / len(beyond)
+
+    def crossing(self, sign: int, alpha: float) -> float:
+        """How many standard errors out, on one side, the p-value falls to alpha."""
+        steps = STEP * np.arange(1, FARTHEST / STEP + 1)
+        outer = next((t for t in steps if self.p_value(sign * t) <= alpha), np.inf)
+        inner = outer - STEP
+        while np.isfinite(outer) and outer - inner > PRECISION:
+            middle = (inner + outer) / 2
+            inner, outer = (inner, middle) if self.p_value(sign * middle) <= alpha else (middle, outer)
+        return float(outer)

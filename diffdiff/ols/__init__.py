@@ -1,0 +1,1 @@
+"""Weighted least squares with absorbed fixed effects, as passes over chunks."""

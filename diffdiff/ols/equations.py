@@ -1,0 +1,125 @@
+"""The normal equations: one pass to add them up, and their solution with what it cannot identify."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from diffdiff import progress
+from diffdiff.arrays import Bools, Floats, Ints, dense
+from diffdiff.linalg.basis import Basis, Ordered
+from diffdiff.linalg.least_squares import RANK_TOLERANCE
+from diffdiff.linalg.matrices import Matrix, place
+from diffdiff.ols.blocks import Chunk
+from diffdiff.ols.model import Model
+
+DIRECT_LEVELS = 1_500  # with more absorbed levels to solve for, iteration is faster
+ROUNDING = 1e-12  # a term that varies by this share of its size is a constant
+INVOLVED = 1e-6  # the least coefficient with which a dummy takes part in reproducing another column
+
+
+class Sums(NamedTuple):
+    """They add up over chunks."""
+
+    gram: Matrix  # Z'WZ
+    weight: Floats  # (columns,) of each dummy
+    moments: Floats  # as in a block
+    total_weight: float
+
+
+def add_up(chunk: Chunk, n_columns: int) -> Sums:
+    pieces, weight = [], np.zeros(n_columns)
+    for block in chunk:
+        gram, dummy_weight = block.gram()
+        pieces.append((block.columns, block.columns, gram))
+        weight[block.columns[: len(dummy_weight)]] += dummy_weight
+        progress.advance(1 / len(chunk))
+    moments = np.sum([block.moments for block in chunk], axis=0)
+    return Sums(place(pieces, (n_columns, n_columns)), weight, moments, sum(b.total_weight for b in chunk))
+
+
+class Solution(NamedTuple):
+    basis: Basis  # of the absorbed effects that are not iterated, and of every column that is kept
+    n_kept: int  # those columns
+    residual: Floats  # (columns,) the vector that stands for e = y − Xb
+    missing: Bools  # (reported,) dropped, or not identified
+    confounding: Bools  # (terms,) covariates that the effects reproduce, and the absorbed effects do not
+
+
+@dataclass(frozen=True)
+class Equations:
+    model: Model
+    sums: Sums
+    exact: bool  # must the basis hold every absorbed effect, as leverages need?
+
+    @cached_property
+    def floor(self) -> Floats:
+        """(terms,) a term is redundant when the columns before it leave no more of it than this."""
+        (total, squares), weight = self.sums.moments[:, :-1], self.sums.total_weight
+        rounding = (ROUNDING * self.model.centres[:-1]) ** 2 * weight
+        return np.maximum(RANK_TOLERANCE * (squares - total**2 / weight), rounding)
+
+    @cached_property
+    def absorbed(self) -> Basis:
+        """The absorbed effects alone."""
+        columns, empty = self.model.absorbed_columns, Basis.empty(self.sums.gram)
+        if self.exact or len(columns) <= max(DIRECT_LEVELS, len(self.model.dummy_columns)):
+            return empty.with_dummies(columns, self.sums.weight[columns])[0]
+        others = np.append(self.model.reported_columns, self.model.n_columns - 1)
+        return empty.iterated(columns, self.sums.weight[columns], others)
+
+    @cached_property
+    def nuisance(self) -> Ordered:
+        """The terms in their order, on the absorbed effects. The effect does not take part."""
+        floor = np.where(self.model.of_kind("effect"), np.inf, self.floor)
+        return self.absorbed.with_ordered(self.model.term_columns, floor)[1]
+
+    def spanned(self) -> Bools:
+        """(terms,) do the absorbed effects alone reproduce it?"""
+        return (
+            self.absorbed.products(self.absorbed.residual(self.model.term_columns)).diagonal() <= self.floor
+        )
+
+    def outcome(self) -> Floats:
+        """The vector that stands for the outcome less the absorbed effects, or less its mean."""
+        intercept = self.model.term_columns[self.model.of_kind("intercept")]
+        return self._residual(self.absorbed.with_ordered(intercept, np.zeros(len(intercept)))[0])
+
+    def solve(self) -> Solution:
+        """Add the effects before the covariates: one that is dropped only then confounds them."""
+        model = self.model
+        basis, redundant = self._with_dummies()
+        is_covariate, own = model.of_kind("covariate"), self.sums.gram.diagonal()[model.term_columns]
+        floor = np.where(is_covariate, RANK_TOLERANCE * own, self.floor)
+        floor[~self.nuisance.kept & ~model.of_kind("effect")] = np.inf
+        order = np.argsort(is_covariate * 2 + model.of_kind("effect"), kind="stable")
+        basis, added = basis.with_ordered(model.term_columns[order], floor[order])
+        kept = added.kept[np.argsort(order)]
+        confounding = self.nuisance.kept & ~kept
+
+        # A redundant column less its reproduction is zero. Each dummy in that relation is not identified.
+        unidentified = np.zeros(len(model.dummy_columns), dtype=bool)
+        columns = np.concatenate([redundant, model.term_columns[confounding]])
+        if len(columns) and len(unidentified):
+            size = np.concatenate(
+                [np.ones(len(redundant)), np.sqrt(own[confounding] / self.sums.total_weight)]
+            )
+            unidentified = abs(basis.residual(columns)[model.dummy_columns]) @ (1 / size) > INVOLVED
+        missing = np.concatenate([unidentified, ~kept])
+        return Solution(basis, basis.rank - self.absorbed.rank, self._residual(basis), missing, confounding)
+
+    def _with_dummies(self) -> tuple[Basis, Ints]:
+        """The absorbed effects and the effect dummies, and the columns that were found redundant.
+
+        The more numerous go first, which keeps the basis sparse: a cohort's cells meet no other cohort's.
+        """
+        dummies, absorbed, weight = self.model.dummy_columns, self.model.absorbed_columns, self.sums.weight
+        if len(absorbed) >= len(dummies):
+            return self.absorbed.with_dummies(dummies, weight[dummies])
+        basis, first = Basis.empty(self.sums.gram).with_dummies(dummies, weight[dummies])
+        basis, second = basis.with_dummies(absorbed, weight[absorbed])
+        return basis, np.concatenate([first, second])
+
+    def _residual(self, basis: Basis) -> Floats:
+        return dense(basis.residual(np.array([self.model.n_columns - 1])))[:, 0]

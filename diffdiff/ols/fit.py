@@ -1,0 +1,138 @@
+"""Fit a model: its coefficients and residuals, and the influence of each row on them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff.arrays import Floats, Ints, Sparse, dense
+from diffdiff.engines.chunks import Chunks
+from diffdiff.linalg.matrices import Matrix, used_columns
+from diffdiff.ols.blocks import Block, Chunk
+from diffdiff.ols.equations import Equations, Solution, add_up
+from diffdiff.ols.layout import lay_out
+from diffdiff.ols.model import Model
+
+# Cross-products blur a term of which the columns before it leave less than this share.
+BLURRED = 1e-5
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The error in the coefficients is loadings · Σ (Z H)' w e, with H the scored part of the basis."""
+
+    equations: Equations
+    solution: Solution
+    chunks: Chunks[Chunk]  # with their residuals
+    recombination: Floats  # from the coefficients of the terms as they were fitted to those of the user's
+
+    @property
+    def model(self) -> Model:
+        return self.equations.model
+
+    @cached_property
+    def estimate(self) -> Floats:
+        return self.coefficients(self.solution)
+
+    def coefficients(self, solution: Solution) -> Floats:
+        """(reported,) NaN where a column is dropped or not identified."""
+        estimate = self._restore @ -solution.residual[self.model.reported_columns]
+        if not self.model.data.absorbed:
+            estimate[0] += self.model.centres[-1]
+        return np.where(solution.missing, np.nan, estimate)
+
+    @cached_property
+    def basis(self) -> Matrix:
+        return self.solution.basis.matrix()
+
+    @cached_property
+    def scored(self) -> Ints:
+        """The vectors of the basis that bear on a reported coefficient."""
+        return used_columns(self.basis[self.model.reported_columns])
+
+    @cached_property
+    def scoring(self) -> Matrix:
+        """(columns, scored)."""
+        return self.basis[:, self.scored]
+
+    @cached_property
+    def loadings(self) -> Sparse:
+        """(reported, scored), which times its own transpose is (X'WX)⁻¹."""
+        return self._restore @ sparse.csr_array(self.scoring[self.model.reported_columns])
+
+    @cached_property
+    def sum_of_squares(self) -> float:
+        """Σ w e²."""
+        total = self.chunks.sum(lambda chunk: sum(b.weighted(b.e) @ b.e for b in chunk), "Residuals")
+        return float(total) + (self.model.pooled.sum_of_squares if self.model.pooled else 0)
+
+    @cached_property
+    def explained(self) -> Floats:
+        """The vector that stands for Xb."""
+        return self.equations.outcome() - self.solution.residual
+
+    @property
+    def r_squared(self) -> float:
+        explained = max(float(self.explained @ (self.equations.sums.gram @ self.explained)), 0)
+        total = explained + self.sum_of_squares
+        return explained / total if total > 0 else np.nan
+
+    @property
+    def outcome_scale(self) -> float:
+        """The size of the numbers that the residuals are computed from, as a root sum of squares."""
+        return float(np.sqrt(self.equations.sums.moments[1, -1] + self.model.centres[-1] ** 2))
+
+    def direction(self, contrast: Floats) -> Floats:
+        """The vector that stands for X (X'WX)⁻¹ c."""
+        return self.scoring @ (self.loadings.T @ contrast)
+
+    def by_row(self, vector: Floats | None = None) -> Floats:
+        """The column that a vector stands for, or else the residuals, in the order of the model's data."""
+        values = np.empty(len(self.model.data))
+        for block in self.blocks():
+            values[block.rows] = block.e if vector is None else block.times(vector[block.columns])
+        return values
+
+    def blocks(self) -> Iterator[Block]:
+        """For results by row, which need the data in memory."""
+        return (block for chunk in self.chunks.chunks for block in chunk)
+
+    def local_scoring(self, block: Block) -> tuple[Ints, Floats]:
+        """The scores that a block's rows can have, and their vectors as (those, the block's columns)."""
+        vectors = self.scoring[block.columns]
+        scores = used_columns(vectors)
+        return scores, dense(vectors[:, scores]).T
+
+    @cached_property
+    def _restore(self) -> Sparse:
+        terms = self.recombination.copy()
+        if not self.model.data.absorbed:  # the intercept takes back what centring removed
+            terms[0] -= self.model.centres[:-1] @ terms
+        return sparse.block_diag([sparse.eye_array(len(self.model.dummy_columns)), terms], format="csr")
+
+
+def fit_model(model: Model, n_jobs: int | None, exact: bool = False) -> Fit:
+    """With `exact`, the basis spans the absorbed effects however many they are."""
+
+    def set_up(chunks: Chunks[Chunk]) -> Equations:
+        return Equations(model, chunks.sum(partial(add_up, n_columns=model.n_columns), "Regression"), exact)
+
+    chunks = Chunks(lay_out(model), n_jobs)
+    equations, recombination = set_up(chunks), np.eye(len(model.terms))
+    kept, left, residuals = equations.nuisance
+    blurred = np.flatnonzero(kept & (left < BLURRED * equations.sums.gram.diagonal()[model.term_columns]))
+    if len(blurred):  # as powers of a year are. What is new in each takes its place, computed row by row
+        chunks = chunks.map(lambda chunk: [_replace_terms(b, blurred, residuals[:, blurred]) for b in chunk])
+        recombination[:, blurred] = residuals[model.term_columns][:, blurred]
+        equations = set_up(chunks)
+    solution = equations.solve()
+    chunks = chunks.map(lambda chunk: [replace(b, e=b.times(solution.residual[b.columns])) for b in chunk])
+    return Fit(equations, solution, chunks, recombination)
+
+
+def _replace_terms(block: Block, terms: Ints, vectors: Floats) -> Block:
+    x = block.x.copy()
+    x[terms] = block.times(vectors[block.columns].T)
+    return replace(block, x=x)

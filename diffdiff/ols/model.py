@@ -1,0 +1,137 @@
+"""What a regression is asked to fit, and where each part stands among the columns of its design."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.data.factors import Factor
+from diffdiff.data.observations import Observations, Term
+
+
+class Dummies(NamedTuple):
+    """Effect columns that are never built: each row has one code, and some codes have a coefficient."""
+
+    codes: Ints  # (rows,)
+    estimated: Bools  # (codes,)
+    names: Sequence[Hashable]  # of those that are estimated
+    group: Ints | None = None  # (rows,), constant within a unit. Units of different groups share no code
+
+
+class Pooled(NamedTuple):
+    """Each row is the weighted mean of several that share their columns and clusters."""
+
+    n_rows: int
+    sum_of_squares: float  # of the outcome about those means
+
+
+@dataclass(frozen=True)
+class Model:
+    """The outcome on the terms and dummies, with the absorbed effects.
+
+    The largest effect is taken out by demeaning. The columns of the design Z are then the dummies, the
+    levels of the other effects, the terms, and last the outcome. Coefficients are reported for the
+    estimated dummies, and then for the terms.
+    """
+
+    data: Observations
+    dummies: Dummies | None = None
+    pooled: Pooled | None = None
+
+    @property
+    def n_obs(self) -> int:
+        return len(self.data) if self.pooled is None else self.pooled.n_rows
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        ones = np.broadcast_to(1.0, len(self.data))
+        intercept = [] if self.data.absorbed else [Term("Intercept", "the intercept", "intercept", ones)]
+        return intercept + self.data.terms
+
+    @cached_property
+    def demeaned(self) -> Factor | None:
+        if self.dummies is not None and self.dummies.group is not None:
+            return self.data.unit
+        return max(self.data.absorbed, key=lambda effect: effect.n_levels, default=None)
+
+    @cached_property
+    def solved(self) -> list[Factor]:
+        """The other effects. One that a finer one spans would only tie their equations together."""
+        others = [effect for effect in self.data.absorbed if effect is not self.demeaned]
+        return [
+            effect
+            for effect in others
+            if not any(
+                finer.n_levels > effect.n_levels and finer.within(effect) is not None for finer in others
+            )
+        ]
+
+    @cached_property
+    def holders(self) -> list[Ints | None]:
+        """For each cluster column, the cluster of each demeaned level; None where levels cross clusters."""
+        return [self.demeaned.within(cluster) if self.demeaned else None for cluster in self.data.clusters]
+
+    @property
+    def nested(self) -> bool:
+        """Do clusters hold whole levels of the demeaned effect?"""
+        return bool(self.holders) and all(holder is not None for holder in self.holders)
+
+    @cached_property
+    def coded(self) -> list[tuple[int, Ints]]:
+        """The first column and the rows' codes of each set of dummies in Z."""
+        codes = [effect.codes for effect in self.solved]
+        codes = codes if self.dummies is None else [self.dummies.codes, *codes]
+        return list(zip(self._edges, codes, strict=False))
+
+    @cached_property
+    def dummy_columns(self) -> Ints:
+        return np.arange(0) if self.dummies is None else np.flatnonzero(self.dummies.estimated)
+
+    @cached_property
+    def absorbed_columns(self) -> Ints:
+        return np.arange(0 if self.dummies is None else len(self.dummies.estimated), self._edges[-1])
+
+    @cached_property
+    def term_columns(self) -> Ints:
+        return self._edges[-1] + np.arange(len(self.terms))
+
+    @property
+    def n_columns(self) -> int:
+        return self._edges[-1] + len(self.terms) + 1
+
+    @property
+    def reported_columns(self) -> Ints:
+        return np.concatenate([self.dummy_columns, self.term_columns])
+
+    def of_kind(self, *kinds: str) -> Bools:
+        """(terms,)."""
+        return np.array([term.kind in kinds for term in self.terms], dtype=bool)
+
+    def n_absorbed(self, apart_from_nested: bool) -> int:
+        """How many parameters the absorbed effects count for in a small-sample factor."""
+
+        def is_nested(effect: Factor) -> bool:
+            holders = self.holders if effect is self.demeaned else map(effect.within, self.data.clusters)
+            return any(holder is not None for holder in holders)
+
+        effects = [each for each in self.data.absorbed if not (apart_from_nested and is_nested(each))]
+        return 1 + sum(effect.n_levels - 1 for effect in effects) if self.data.absorbed else 0
+
+    @cached_property
+    def centres(self) -> Floats:
+        """A typical value of each term and of the outcome, which is subtracted before any product."""
+        step = len(self.data) // 1000 + 1
+        centres = np.array([np.median(values[::step]) for values in self.numeric])
+        return np.where(np.append(self.of_kind("intercept"), False), 0, centres)
+
+    @property
+    def numeric(self) -> list[Floats]:
+        return [*(term.values for term in self.terms), self.data.y]
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        widths = [] if self.dummies is None else [len(self.dummies.estimated)]
+        return np.cumsum([0, *widths, *(effect.n_levels for effect in self.solved)]).tolist()

@@ -1,0 +1,91 @@
+"""The results of the Goodman-Bacon decomposition."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.results.base import Results
+from diffdiff.results.effects import Reporting
+from diffdiff.results.summary import Facts, Grid, Section, number_format
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+TREATED_CONTROLS = ("later_vs_earlier", "later_vs_always")
+_EXTRAS = ("within_weight", "within_estimate", "decomposition_error", "att_all_rows", "n_always_treated")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class BaconResults(Results):
+    """The two-way fixed effects coefficient, as the headline, and the comparisons that it averages."""
+
+    within_weight: float
+    within_estimate: float
+    att_all_rows: float
+    n_always_treated: int
+    _comparisons: pd.DataFrame
+    _reporting: Reporting
+
+    @property
+    def comparisons(self) -> pd.DataFrame:
+        """The `type`, `estimate` and `weight` of each comparison, indexed by (treated, control)."""
+        return self._comparisons.copy()
+
+    @property
+    def by_type(self) -> pd.DataFrame:
+        """The total `weight` and the weighted mean `estimate` of each type of comparison."""
+        return _by_type(self._comparisons)
+
+    @property
+    def decomposition_error(self) -> float:
+        """`att` less the weighted sum of the parts: rounding error only."""
+        parts = self._parts()
+        return float(self.att - (parts["weight"] * parts["estimate"]).sum())
+
+    def to_frame(self) -> pd.DataFrame:
+        """The same as `comparisons`."""
+        return self.comparisons
+
+    def to_dict(self) -> dict[str, Any]:
+        """The headline, the counts, the notes and the totals by type, as plain Python values."""
+        extras = {name: getattr(self, name) for name in _EXTRAS}
+        return super().to_dict() | extras | {"by_type": self.by_type.to_dict("index")}
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each comparison's estimate against its weight, and return the Axes."""
+        from diffdiff.results import plots
+
+        return plots.decomposition(self._parts(), self.att, self._reporting.subject, ax)
+
+    def _parts(self) -> pd.DataFrame:
+        """The comparisons, and the part within groups if there is one."""
+        within = pd.DataFrame(
+            {"type": ["within"], "estimate": self.within_estimate, "weight": self.within_weight}
+        )
+        return (
+            pd.concat([self._comparisons, within], ignore_index=True)
+            if self.within_weight
+            else self._comparisons
+        )
+
+    def _details(self) -> list[Section]:
+        parts = self._parts()
+        totals, sizes = _by_type(parts), parts["type"].value_counts()
+        style = number_format(np.array([self.att]), np.array([self.se]))
+        rows = [
+            [kind.replace("_", " "), f"{sizes[kind]:,}", f"{weight:.4f}", f"{estimate:{style}}"]
+            for kind, weight, estimate in totals.itertuples()
+        ]
+        sections: list[Section] = [Grid([["comparison", "count", "weight", "estimate"], *rows])]
+        if "both_treated" not in totals.index:  # such a pair is compared in both directions at once
+            share = totals["weight"].reindex(TREATED_CONTROLS).sum()
+            sections.append(Facts([("Weight on already treated controls", f"{share:.1%}")]))
+        return sections
+
+
+def _by_type(parts: pd.DataFrame) -> pd.DataFrame:
+    weighted = parts.assign(estimate=parts["estimate"] * parts["weight"])
+    totals = weighted.groupby("type", sort=False)[["weight", "estimate"]].sum()
+    return totals.assign(estimate=totals["estimate"] / totals["weight"].where(totals["weight"] > 0))

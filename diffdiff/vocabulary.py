@@ -1,0 +1,111 @@
+"""The parameters that mean the same in every estimator that takes them: their rules and their docstrings."""
+
+import inspect
+import re
+import textwrap
+from typing import NamedTuple
+
+from diffdiff import parameters as p
+from diffdiff.inference.bootstrap import MULTIPLIERS
+from diffdiff.inference.sandwich import VCOV
+
+
+class Parameter(NamedTuple):
+    rule: p.Rule
+    kind: str
+    meaning: str
+
+
+def _column(meaning: str, required: bool = False) -> Parameter:
+    return (
+        Parameter(p.COLUMN, "str", meaning)
+        if required
+        else Parameter(p.optional(p.COLUMN), "str, optional", meaning)
+    )
+
+
+def _choice(choices: tuple[str, ...], meaning: str) -> Parameter:
+    """The first choice is the default."""
+    quoted = [f'"{choice}"' for choice in choices]
+    return Parameter(p.one_of(*choices), f"{{{', '.join(quoted)}}}, default {quoted[0]}", meaning)
+
+
+VOCABULARY = {
+    "outcome": _column("Column with the outcome.", required=True),
+    "unit": _column("Column with each row's unit.", required=True),
+    "time": _column("Column with each row's period.", required=True),
+    "first_treat": _column(
+        "Column with each unit's first treated period. Never treated is missing, infinite or 0."
+    ),
+    "treatment": _column("In place of `first_treat`: a 0/1 column that stays on once it is on."),
+    "treated": _column("0/1 column that marks the treated group. It goes with `post`."),
+    "post": _column("0/1 column that marks the periods from the start on."),
+    "covariates": Parameter(
+        p.optional(p.COVARIATES),
+        "list of str or str, optional",
+        'Columns, or a formula such as ``"~ x + I(x**2) + C(region)"``.',
+    ),
+    "absorb": Parameter(
+        p.optional(p.COLUMNS),
+        "list of str, optional",
+        'Further fixed effects. ``"a^b"`` is one effect for each pair of values.',
+    ),
+    "drop_singletons": Parameter(
+        p.FLAG,
+        "bool, default True",
+        "Drop rows that are alone in a level of a fixed effect. They move the counts, but no coefficient.",
+    ),
+    "weights": _column("Column of sampling weights."),
+    "cluster": Parameter(
+        p.optional(p.COLUMNS),
+        "str or list of str, optional",
+        "Columns to cluster the standard errors on. By default `unit`, where there is one.",
+    ),
+    "vcov": Parameter(
+        p.optional(p.one_of(*VCOV)),
+        '{"iid", "hc0", "hc1", "hc2", "hc3", "cr1", "cr2"}, optional',
+        'By default "cr1" where there is a `cluster` or a `unit`, and otherwise "hc1".',
+    ),
+    "method": _choice(("dr", "ipw", "reg"), "Doubly robust, propensity weights, or outcome regression."),
+    "control_group": _choice(("never_treated", "not_yet_treated"), "Who the cohorts are compared with."),
+    "anticipation": Parameter(
+        p.NOT_NEGATIVE,
+        "float, default 0",
+        "How long before adoption units may already respond, counted as event time is.",
+    ),
+    "panel": Parameter(p.FLAG, "bool, default True", "False for repeated cross-sections."),
+    "n_bootstrap": Parameter(
+        p.DRAWS,
+        "int, default 0",
+        "Draws of the wild cluster bootstrap, which replaces the effects' p-values and intervals.",
+    ),
+    "bootstrap_weights": _choice(MULTIPLIERS, "The distribution of the bootstrap's multipliers."),
+    "missing": _choice(("drop", "raise"), "What to do with rows that hold a missing or infinite value."),
+    "rank_deficient_action": _choice(
+        ("warn", "error", "silent"), "What to do about constant or collinear columns, which are dropped."
+    ),
+    "alpha": Parameter(p.PROBABILITY, "float, default 0.05", "Intervals and bands have level 1 − alpha."),
+    "random_state": Parameter(
+        p.SEED, "int or numpy generator, optional", "Seeds the bootstrap, if there is one."
+    ),
+    "n_jobs": Parameter(
+        p.JOBS, "int, optional", "Threads, for data of over a million rows. It changes no result."
+    ),
+    "progress": Parameter(
+        p.FLAG,
+        "bool, default True",
+        "Show a bar in a terminal or notebook once the work has taken two seconds.",
+    ),
+}
+
+
+def documented(docstring: str, names: list[str]) -> str:
+    """Add the parameters that a docstring leaves to the vocabulary at the end of its own."""
+    head, heading, tail = inspect.cleandoc(docstring).partition("\n\nAttributes\n")
+    own = re.findall(r"\w+", " ".join(re.findall(r"^([\w, ]+) : ", head, re.M)))
+    entries = (
+        f"\n{name} : {kind}\n{textwrap.indent(textwrap.fill(meaning, 100), '    ')}"
+        for name, (_, kind, meaning) in VOCABULARY.items()
+        if name in names and name not in own
+    )
+    return head + "".join(entries) + heading + tail if heading else docstring
