@@ -39,7 +39,7 @@ def estimator(cls: type[T]) -> type[T]:
 
 @estimator
 class Estimator(BaseEstimator, ABC, Generic[R]):
-    """A subclass lists its further parameters, gives rules for those outside the vocabulary, and writes `_fit`."""
+    """A subclass lists its further parameters, with rules for those of its own, and writes `_fit`."""
 
     _rules: ClassVar[Mapping[str, p.Rule]] = {}
     __metadata_request__fit: ClassVar[dict[str, str]] = {"df": UNUSED}  # it is scikit-learn's X

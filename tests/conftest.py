@@ -12,3 +12,20 @@ settings.load_profile("quick")
 @pytest.fixture
 def df():
     return simulate()
+
+
+@pytest.fixture(params=["as small data", "as large data"])
+def any_size(request, monkeypatch):
+    """Run a test again with the limits so low that small data take the paths of large data."""
+    if request.param == "as large data":
+        limits = {
+            "data.reshape.CHUNK_ROWS": 150,
+            "ols.layout.CACHED": 50,
+            "ols.equations.DIRECT_LEVELS": 0,
+            "ols.explicit.BLOCK": 500,
+            "linalg.matrices.SMALL": 0,
+            "inference.cr2.WHOLE_ROWS": 0,
+            "inference.satterthwaite._PAIRWISE": 0,
+        }
+        for name, value in limits.items():
+            monkeypatch.setattr(f"diffdiff.{name}", value)

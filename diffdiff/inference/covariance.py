@@ -12,6 +12,7 @@ from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks, dense, ratio
 from diffdiff.inference.bootstrap import robust_se
 from diffdiff.inference.satterthwaite import Satterthwaite
 from diffdiff.inference.scores import Root
+from diffdiff.linalg.matrices import compact
 
 _LARGEST_EIGENPROBLEM = 2_000
 
@@ -144,9 +145,10 @@ class FactoredCovariance(Covariance):
 
     def _factors(self) -> Iterator[Floats]:
         """Dense blocks F of L R, with V = Σ F F'."""
+        by_column = self.loadings.tocsc() if len(self.roots) > 2 else self.loadings
         for columns, values in self.roots:
             whole = np.array_equal(columns, np.arange(self.loadings.shape[1]))
-            loadings = self.loadings if whole else self.loadings[:, columns]
+            loadings = self.loadings if whole else compact(by_column[:, columns])
             for part in blocks(0, values.shape[1], 2 * BLOCK // max(len(self), 1)):
                 yield dense(loadings @ values[:, part])
 

@@ -137,17 +137,23 @@ class _Batch(NamedTuple):
 
     def factors(self, v: Floats, own: Floats) -> Factors:
         n_clusters, size, n_scores = v.shape
-        mix = sparse.eye_array(self.rows.size, format="csr")
-        if size > n_scores:
-            places = np.arange(n_clusters), np.arange(n_clusters + 1)
-            mix = sparse.bsr_array((np.ascontiguousarray(v.swapaxes(1, 2)), *places)).tocsr()
-            v, own = np.tile(np.eye(n_scores), (n_clusters, 1, 1)), np.asarray(np.linalg.qr(own, mode="r"))
-        q = mix @ self.z @ self.basis
-        y = None if self.data.omega is None else mix @ self.demeaned_wz @ self.basis - q @ self.data.omega / 2
-        model = self.data.fit.model
+        mix, omega, model = np.ascontiguousarray(v.swapaxes(1, 2)), self.data.omega, self.data.fit.model
+
+        def kept(matrix: Matrix) -> Matrix:
+            """Its rows; or, where these are more, each cluster's combinations of them by v."""
+            if size <= n_scores:
+                return matrix
+            if isinstance(matrix, np.ndarray):
+                return (mix @ self.stack(matrix)).reshape(n_clusters * n_scores, -1)
+            return sparse.bsr_array((mix, np.arange(n_clusters), np.arange(n_clusters + 1))).tocsr() @ matrix
+
+        q = kept(self.z) @ self.basis
+        y = None if omega is None else kept(self.demeaned_wz) @ self.basis - q @ omega / 2
         if model.demeaned is not None and not model.nested:  # its levels link clusters too
             level_q, level_y = self._level_columns()
-            q, y = join([[q, mix @ level_q]]), None if y is None else join([[y, mix @ level_y]])
+            q, y = join([[q, kept(level_q)]]), None if y is None else join([[y, kept(level_y)]])
+        if size > n_scores:
+            v, own = np.tile(np.eye(n_scores), (n_clusters, 1, 1)), np.asarray(np.linalg.qr(own, mode="r"))
         sizes = np.full(n_clusters, v.shape[1])
         return Factors(sizes, v.reshape(-1, n_scores), own.reshape(-1, n_scores), q, y)
 

@@ -151,7 +151,11 @@ def _scores(fit: Fit, chunk: Chunk, residuals: list[Floats], by_level: bool) -> 
     stop = 0
     for block, e in zip(chunk, residuals, strict=True):
         (columns, vectors), we = fit.local_scoring(block), block.weighted(e)
-        values = (block.level_sums(we) @ vectors.T).T if by_level else block.times(vectors) * we
+        if by_level and len(columns) > 1:
+            values = (block.level_sums(we) @ vectors.T).T
+        else:
+            values = block.times(vectors) * we
+            values = block.levels.sums(values) if by_level and block.levels else values
         rows = slice(stop, stop := stop + values.shape[1])
         if len(columns):
             yield Scores(rows, columns, values)

@@ -8,7 +8,7 @@ Both are linear in s, so five numbers a draw give the p-value of every θ.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ STEP, FARTHEST, PRECISION = 0.5, 1000, 1e-10  # in standard errors
 
 
 class _Sums(NamedTuple):
-    """Of one vector r, by cluster. They add up over chunks, as levels that cross clusters allow only one."""
+    """Of one vector r, by cluster."""
 
     n: Floats  # Σ w q r
     coordinates: list[Matrix]  # Σ w r z, on the basis; and on the demeaned levels, unless they are nested
@@ -92,7 +92,11 @@ class Wild:
                 f"The wild bootstrap cannot hold {count(self.n_clusters, 'cluster')} by "
                 f"{count(self.fit.basis.shape[1], 'parameter')}. With so many clusters it is not needed."
             )
-        e, q = self.fit.chunks.sum(partial(self._sums, self.fit.direction(contrast)), "Bootstrap")
+        along = self.fit.loadings.T @ contrast  # q, in the scored part of the basis
+        e, q = (
+            _Sums(each[0][:, self.fit.scored] @ along, each)
+            for each in (self._coordinates_of_e, self._coordinates(self.fit.direction(contrast)))
+        )
         # In these units the sample's own statistic, at v = 1, is s.
         (n_e, j_e), (n_q, j_q) = e.scaled(q, 1 / np.linalg.norm(e.n)), q.scaled(q, 1 / q.n.sum())
         progress.stage("Bootstrap", self.n_draws)
@@ -104,24 +108,30 @@ class Wild:
             progress.advance(v.shape[1])
         return _Curve(np.hstack(numbers), np.sqrt(self.factor))
 
-    def _sums(self, direction: Floats, chunk: Chunk) -> list[_Sums]:
-        """For r = e, and for r = q."""
-        fit, n_clusters, nested = self.fit, self.n_clusters, self.fit.model.nested
-        n, basis = np.zeros((2, n_clusters)), np.zeros((2, n_clusters, fit.basis.shape[1]))
-        levels: tuple[list[Matrix], list[Matrix]] = [], []
+    @cached_property
+    def _coordinates_of_e(self) -> list[Matrix]:
+        return self._coordinates(None)
+
+    def _coordinates(self, vector: Floats | None) -> list[Matrix]:
+        """Of the column that a vector stands for, or else of the residuals."""
+        return self.fit.chunks.sum(partial(self._sums, vector), "Bootstrap")
+
+    def _sums(self, vector: Floats | None, chunk: Chunk) -> list[Matrix]:
+        """They add up over chunks, since levels that cross clusters keep the data in one."""
+        fit, nested = self.fit, self.fit.model.nested
+        on_basis, on_levels = np.zeros((self.n_clusters, fit.basis.shape[1])), []
         for block in chunk:
-            present, cluster = renumber(block.clusters[0], n_clusters)
-            q = block.times(direction[block.columns])
-            for r, values in enumerate(map(block.weighted, (block.e, q))):
-                n[r, present] += np.bincount(cluster, values * q)
-                sums = block.sums(values, cluster, len(present), nested)
-                basis[r, present] += dense(sums @ fit.basis[block.columns])
-                if block.levels is not None and not nested:
-                    level, _, weight = block.levels
-                    scaled = values / np.sqrt(weight).take(level)
-                    levels[r].append(crosstab(block.clusters[0], n_clusters, level, len(weight), scaled))
+            present, cluster = renumber(block.clusters[0], self.n_clusters)
+            wr = block.weighted(block.column(vector))
+            on_basis[present] += dense(
+                block.sums(wr, cluster, len(present), nested) @ fit.basis[block.columns]
+            )
+            if block.levels is not None and not nested:
+                level, _, weight = block.levels
+                scaled = wr / np.sqrt(weight).take(level)
+                on_levels.append(crosstab(block.clusters[0], self.n_clusters, level, len(weight), scaled))
             progress.advance(1 / len(chunk))
-        return [_Sums(n[r], [basis[r], *([join([levels[r]])] if levels[r] else [])]) for r in (0, 1)]
+        return [on_basis, join([on_levels])] if on_levels else [on_basis]
 
     def _multipliers(self) -> Iterator[Floats]:
         if not self.is_exact:

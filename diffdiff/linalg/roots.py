@@ -7,7 +7,7 @@ import numpy as np
 from diffdiff.arrays import Floats
 
 SINGULAR = 1e-10  # an eigenvalue below this is 0, and stays 0
-_SETTLED = 1e-11
+_SETTLED, _NEGLIGIBLE = 1e-11, 1e-12  # relative to the targets
 
 
 def inverse_root_times(
@@ -45,9 +45,21 @@ def _apply(matrices: Floats, targets: Floats) -> tuple[Floats, Floats]:
 
 
 def _new_directions(candidates: Floats, basis: Floats) -> Floats:
-    """Orthonormal columns for what the basis leaves of the candidates. The second round undoes rounding."""
-    for least in (1e-12, 0.5):
-        if candidates.shape[1]:
-            left, lengths, _ = np.linalg.svd(candidates - basis @ (basis.T @ candidates), full_matrices=False)
-            candidates = left[:, lengths > least]
-    return candidates
+    """Orthonormal columns for all that the basis leaves of the candidates.
+
+    Cross-products show only the longer directions, and those roughly: so each set is cleaned once more,
+    and the search goes on in what it leaves.
+    """
+    found = basis
+    while np.linalg.norm(candidates := candidates - found @ (found.T @ candidates)) > _NEGLIGIBLE:
+        rough = _orthonormal(candidates, least=0)
+        if not (new := _orthonormal(rough - found @ (found.T @ rough), least=0.25)).shape[1]:
+            break
+        found = np.hstack([found, new])
+    return found[:, basis.shape[1] :]
+
+
+def _orthonormal(columns: Floats, least: float) -> Floats:
+    squares, vectors = np.linalg.eigh(columns.T @ columns)
+    clear = squares > max(least, 1e-12 * squares[-1])
+    return columns @ (vectors[:, clear] / np.sqrt(squares[clear]))

@@ -68,6 +68,10 @@ class Block:
             product -= means.take(self.levels.codes, axis=-1)
         return product
 
+    def column(self, vector: Floats | None) -> Floats:
+        """What a vector on the whole design's columns stands for; or, for None, the residuals."""
+        return self.e if vector is None else self.times(vector[self.columns])
+
     def level_sums(self, values: Floats) -> Matrix:
         """Σ value z in each level, as (levels, columns), for values that add up to 0 in each level."""
         assert self.levels is not None

@@ -92,7 +92,7 @@ class Fit:
         """The column that a vector stands for, or else the residuals, in the order of the model's data."""
         values = np.empty(len(self.model.data))
         for block in self.blocks():
-            values[block.rows] = block.e if vector is None else block.times(vector[block.columns])
+            values[block.rows] = block.column(vector)
         return values
 
     def blocks(self) -> Iterator[Block]:
@@ -128,7 +128,7 @@ def fit_model(model: Model, n_jobs: int | None, exact: bool = False) -> Fit:
         recombination[:, blurred] = residuals[model.term_columns][:, blurred]
         equations = set_up(chunks)
     solution = equations.solve()
-    chunks = chunks.map(lambda chunk: [replace(b, e=b.times(solution.residual[b.columns])) for b in chunk])
+    chunks = chunks.map(lambda chunk: [replace(b, e=b.column(solution.residual)) for b in chunk])
     return Fit(equations, solution, chunks, recombination)
 
 

@@ -16,14 +16,13 @@ from diffdiff.ols.model import Model
 def lay_out(model: Model) -> list[Chunk]:
     if (effect := model.demeaned) is None:
         return [[_block(model, rows, None) for rows in blocks(0, len(model.data), CACHED)]]
-    chunk, group = _chunk_of_level(model, effect), _group_of_level(model, effect)
+    group = _group_of_level(model, effect)
+    chunk = _chunk_of_level(model, effect, group)
     key = chunk * (group.max() + 1) + group
     counts, level = effect.counts, effect.codes
     if not is_sorted(key):
         by_key = sorting(key)
-        rank = np.empty_like(by_key)
-        rank[by_key] = np.arange(len(by_key))
-        key, chunk, counts, level = key[by_key], chunk[by_key], counts[by_key], rank.take(level)
+        key, chunk, counts, level = key[by_key], chunk[by_key], counts[by_key], _ranks(by_key).take(level)
     order = None if is_sorted(level) else sorting(level)
     level = level if order is None else level.take(order)
     edges = np.concatenate([[0], np.cumsum(counts)])
@@ -40,12 +39,21 @@ def lay_out(model: Model) -> list[Chunk]:
     return list(chunks.values())
 
 
-def _chunk_of_level(model: Model, effect: Factor) -> Ints:
+def _chunk_of_level(model: Model, effect: Factor, group: Ints) -> Ints:
     """Clusters that cross one another, or the levels, keep the data in one chunk."""
-    holders = model.holders or [np.arange(effect.n_levels)]
-    if len(holders) > 1 or holders[0] is None:
+    n_chunks, clusters = -(-len(model.data) // reshape.CHUNK_ROWS), model.data.clusters
+    if n_chunks == 1 or len(clusters) > 1 or (clusters and not model.nested):
         return np.zeros(effect.n_levels, dtype=np.int64)
-    return holders[0] * -(-len(model.data) // reshape.CHUNK_ROWS) // (holders[0].max() + 1)
+    cluster = model.holders[0] if clusters and clusters[0] is not effect else None
+    if cluster is None:  # any cut will do, and this one keeps groups together
+        cluster = _ranks(sorting(group))
+    return cluster * n_chunks // (cluster.max() + 1)
+
+
+def _ranks(order: Ints) -> Ints:
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    return ranks
 
 
 def _group_of_level(model: Model, effect: Factor) -> Ints:
