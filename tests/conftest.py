@@ -1,12 +1,20 @@
 import matplotlib
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from tests.helpers import simulate
 
 matplotlib.use("agg")
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="module")
+def one_thread():
+    """The oracles' many small products run several times slower on a pool of threads."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture

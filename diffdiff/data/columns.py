@@ -111,8 +111,10 @@ def read_binary(column: Column, notes: Notes) -> Floats:
     return np.array([meanings.get(label, np.nan) for label in labels], dtype=float)[codes]
 
 
-def read_dose(column: Column, notes: Notes) -> Floats:
-    """Read a treatment that may be any number, or yes and no."""
+def read_dose(column: Column, notes: Notes) -> Any:
+    """Read a treatment that may be any number, or yes and no. Integers are cast only as they are used."""
+    if column.values.dtype == np.int64:
+        return column.values.to_numpy()
     is_numeric = has_number_dtype(column.values) or any(map(is_number, encode(column.values)[1].dropna()))
     return read_numbers(column) if is_numeric else read_binary(column, notes)
 

@@ -21,6 +21,7 @@ class Factor:
     codes: Ints  # (rows,)
     n_levels: int
     keys: Callable[[], Keys]  # (levels,), which depend on the labels alone. Only a bootstrap needs them
+    known_counts: Ints | None = None
 
     @classmethod
     def read(cls, column: Column) -> Self:
@@ -30,8 +31,10 @@ class Factor:
     @classmethod
     def numbered(cls, name: Hashable, codes: Ints, n: int) -> Self:
         """From codes below n that mean the same in any order of the rows."""
-        present, codes = renumber(codes, n)
-        return cls((name,), codes, len(present), partial(present.astype, np.uint64))
+        counts = np.bincount(codes, minlength=n)
+        present = np.flatnonzero(counts)
+        codes = codes if len(present) == n else renumber(codes, n)[1]
+        return cls((name,), codes, len(present), partial(present.astype, np.uint64), counts[present])
 
     def __str__(self) -> str:
         return "^".join(map(str, self.names))
@@ -39,7 +42,7 @@ class Factor:
     @cached_property
     def counts(self) -> Ints:
         """(levels,) rows."""
-        return np.bincount(self.codes, minlength=self.n_levels)
+        return np.bincount(self.codes) if self.known_counts is None else self.known_counts
 
     def take(self, rows: Ints) -> Self:
         present, codes = renumber(self.codes.take(rows), self.n_levels)

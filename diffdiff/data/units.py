@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffdiff.arrays import Ints, Keys
+from diffdiff.arrays import Ints, Keys, is_sorted
 from diffdiff.data.columns import Column, comparable, encode, label_keys
 from diffdiff.data.periods import MAX_PERIODS
 from diffdiff.errors import DataError, count, examples, listing
@@ -22,6 +22,7 @@ class Units:
     labels: pd.Index  # (units,)
     some_row: Ints  # (units,) one of each unit's rows
     placement: Ints | int  # each row's unit; or, where rows come unit after unit, how many each has
+    counts: Ints | None = None  # (units,) rows, where reading found them anyway
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -76,7 +77,11 @@ def read_units(column: Column | None, n_rows: int) -> Units:
     if n_rows > 1 and (run := _common_run(comparable(column.values))):
         codes, labels = encode(column.values.iloc[::run].copy())
         if len(labels) == len(codes):
-            return Units(column, labels[codes], np.arange(0, n_rows, run), run)
+            return Units(column, labels[codes], np.arange(0, n_rows, run), run, np.full(len(codes), run))
+    if isinstance(ids := comparable(column.values), np.ndarray) and ids.dtype.kind in "iu" and is_sorted(ids):
+        first = np.flatnonzero(np.concatenate([[True], ids[1:] != ids[:-1]]))
+        counts = np.diff(first, append=n_rows)
+        return Units(column, pd.Index(ids[first]), first, np.repeat(np.arange(len(first)), counts), counts)
     codes, labels = encode(column.values)
     some_row = np.empty(len(labels), dtype=np.int64)
     some_row[codes] = np.arange(n_rows)

@@ -39,7 +39,8 @@ def refit(fit: Fit, bootstrap: Bootstrap, notes: Notes) -> Refits:
         with progress.shown(False):
             gram, weight, *_ = fit.chunks.sum(partial(reweighted, times), "")
             sums = fit.equations.sums._replace(gram=gram, weight=weight)
-            coefficients.append(fit.coefficients(Equations(model, sums, exact=False).solve()))
+            change = fit.coefficients(Equations(model, sums, exact=False).solve())  # the fit to the residuals
+        coefficients.append(fit.estimate + change)
         weights.append(weight[model.dummy_columns])
         progress.advance(1)
     lacking = np.isnan(coefficients) & np.isfinite(fit.estimate)

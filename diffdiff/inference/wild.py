@@ -127,7 +127,7 @@ class Wild:
                 block.sums(wr, cluster, len(present), nested) @ fit.basis[block.columns]
             )
             if block.levels is not None and not nested:
-                level, _, weight = block.levels
+                level, weight = block.levels.codes, block.levels.weight
                 scaled = wr / np.sqrt(weight).take(level)
                 on_levels.append(crosstab(block.clusters[0], self.n_clusters, level, len(weight), scaled))
             progress.advance(1 / len(chunk))

@@ -18,9 +18,18 @@ from diffdiff.linalg.matrices import Matrix, crosstab, diagonal, join, scale_row
 class Levels(NamedTuple):
     """Runs of consecutive rows."""
 
-    codes: Ints  # (rows,)
-    starts: Ints  # (levels,) their first rows
-    weight: Floats  # (levels,)
+    counts: Ints  # of rows
+    starts: Ints  # their first rows
+    weight: Floats
+
+    @property
+    def codes(self) -> Ints:
+        """(rows,)."""
+        return self.spread(np.arange(len(self.counts)))
+
+    def spread(self, values: Any) -> Any:
+        """(..., levels) to (..., rows)."""
+        return np.repeat(values, self.counts, axis=-1)
 
     def sums(self, values: Floats) -> Floats:
         """(..., rows) to (..., levels)."""
@@ -40,15 +49,18 @@ class Block:
     rows: slice | Ints  # their positions in the model's data
     columns: Ints  # of the whole design: the dummies, and then the rows of x
     coded: tuple[Coded, ...]
-    x: Floats  # (terms and the outcome, rows), demeaned
+    x: Floats  # (terms and the outcome, rows), demeaned. A fit leaves its residuals in the outcome's place
     w: Floats | None
     levels: Levels | None  # None where nothing is absorbed, and then nothing is coded
     clusters: tuple[Ints, ...]  # (rows,) for each cluster column
     moments: Floats  # (2, terms and the outcome): Σ w x and Σ w x² before demeaning
-    e: Any = None  # (rows,) the residuals, once they are known
 
     def __len__(self) -> int:
         return self.x.shape[1]
+
+    @property
+    def e(self) -> Floats:
+        return self.x[-1]
 
     def weighted(self, values: Floats) -> Floats:
         return values if self.w is None else values * self.w
@@ -63,9 +75,9 @@ class Block:
         if self.levels is not None and self.coded:
             means: Any = 0
             for span, (codes, _, level_means) in self._spans():
-                product += vectors[..., span].take(codes, axis=-1)
+                product += vectors[..., span].take(codes, axis=-1, mode="clip")
                 means += (level_means @ vectors[..., span].T).T
-            product -= means.take(self.levels.codes, axis=-1)
+            product -= self.levels.spread(means)
         return product
 
     def column(self, vector: Floats | None) -> Floats:

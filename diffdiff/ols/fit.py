@@ -1,7 +1,7 @@
 """Fit a model: its coefficients and residuals, and the influence of each row on them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -25,7 +25,7 @@ class Fit:
 
     equations: Equations
     solution: Solution
-    chunks: Chunks[Chunk]  # with their residuals
+    chunks: Chunks[Chunk]  # with the residuals in the outcome's place
     recombination: Floats  # from the coefficients of the terms as they were fitted to those of the user's
 
     @property
@@ -34,13 +34,14 @@ class Fit:
 
     @cached_property
     def estimate(self) -> Floats:
-        return self.coefficients(self.solution)
+        estimate = self.coefficients(self.solution)
+        if not self.model.data.absorbed:
+            estimate[0] += self.model.centres[-1]
+        return estimate
 
     def coefficients(self, solution: Solution) -> Floats:
         """(reported,) NaN where a column is dropped or not identified."""
         estimate = self._restore @ -solution.residual[self.model.reported_columns]
-        if not self.model.data.absorbed:
-            estimate[0] += self.model.centres[-1]
         return np.where(solution.missing, np.nan, estimate)
 
     @cached_property
@@ -124,15 +125,16 @@ def fit_model(model: Model, n_jobs: int | None, exact: bool = False) -> Fit:
     kept, left, residuals = equations.nuisance
     blurred = np.flatnonzero(kept & (left < BLURRED * equations.sums.gram.diagonal()[model.term_columns]))
     if len(blurred):  # as powers of a year are. What is new in each takes its place, computed row by row
-        chunks = chunks.map(lambda chunk: [_replace_terms(b, blurred, residuals[:, blurred]) for b in chunk])
+        chunks = chunks.map(partial(_replace_columns, blurred, residuals[:, blurred]))
         recombination[:, blurred] = residuals[model.term_columns][:, blurred]
         equations = set_up(chunks)
     solution = equations.solve()
-    chunks = chunks.map(lambda chunk: [replace(b, e=b.column(solution.residual)) for b in chunk])
+    chunks = chunks.map(partial(_replace_columns, np.array([-1]), solution.residual[:, None]))
     return Fit(equations, solution, chunks, recombination)
 
 
-def _replace_terms(block: Block, terms: Ints, vectors: Floats) -> Block:
-    x = block.x.copy()
-    x[terms] = block.times(vectors[block.columns].T)
-    return replace(block, x=x)
+def _replace_columns(places: Ints, vectors: Floats, chunk: Chunk) -> Chunk:
+    """Put what some vectors stand for in the place of terms, or of the outcome. Blocks own their arrays."""
+    for block in chunk:
+        block.x[places] = block.times(vectors[block.columns].T)
+    return chunk

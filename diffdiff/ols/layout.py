@@ -24,14 +24,13 @@ def lay_out(model: Model) -> list[Chunk]:
         by_key = sorting(key)
         key, chunk, counts, level = key[by_key], chunk[by_key], counts[by_key], _ranks(by_key).take(level)
     order = None if is_sorted(level) else sorting(level)
-    level = level if order is None else level.take(order)
     edges = np.concatenate([[0], np.cumsum(counts)])
 
     chunks: dict[int, Chunk] = {}
     for first, stop in _runs(key, edges):
         rows = slice(edges[first], edges[stop])
         levels = Levels(
-            level[rows] - first, edges[first:stop] - edges[first], counts[first:stop].astype(float)
+            counts[first:stop], edges[first:stop] - edges[first], counts[first:stop].astype(float)
         )
         chunks.setdefault(chunk[first], []).append(
             _block(model, rows if order is None else order[rows], levels)
@@ -83,7 +82,7 @@ def _block(model: Model, rows: slice | Ints, levels: Levels | None) -> Block:
         sums = weighted if levels is None else levels.sums(weighted)
         moments[:, j] = sums.sum(), weighted @ column
         if levels is not None:
-            column -= (sums / levels.weight).take(levels.codes)
+            column -= levels.spread(sums / levels.weight)
 
     coded, columns = [], []
     for first, all_codes in model.coded:
@@ -91,7 +90,7 @@ def _block(model: Model, rows: slice | Ints, levels: Levels | None) -> Block:
         codes = all_codes[rows]
         lowest, width = (lowest := int(codes.min())), int(codes.max()) - lowest + 1
         codes = codes - lowest if lowest else codes
-        totals = crosstab(levels.codes, len(levels.starts), codes, width, w)
+        totals = crosstab(codes, width, levels.codes, len(levels.starts), w).T  # the long axis is contiguous
         coded.append(Coded(codes, width, scale_rows(totals, 1 / levels.weight)))
         columns.append(first + lowest + np.arange(width))
     columns.append(np.arange(model.n_columns - len(x), model.n_columns))

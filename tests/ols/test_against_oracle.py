@@ -11,7 +11,7 @@ from diffdiff.inference.bootstrap import Bootstrap
 from tests.helpers import ROLES, simulate
 from tests.ols.oracle import Oracle
 
-pytestmark = pytest.mark.usefixtures("any_size")
+pytestmark = pytest.mark.usefixtures("any_size", "one_thread")
 
 EFFECTS = [[], ["id"], ["id", "t"], ["t", "shop"], ["id", "t", "region^t"], ["id", "shop", "t"]]
 

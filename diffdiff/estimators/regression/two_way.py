@@ -121,10 +121,11 @@ def refuse_constant(treatment: Term, _: Bools) -> NoReturn:
 def _warn_if_staggered(data: Observations, treated: Bools, notes: Notes) -> None:
     """Is some unit seen before its own start, but after another's?"""
     unit, time = data.absorbed[:2]
-    start = np.full(unit.n_levels, time.n_levels)
-    np.minimum.at(start, unit.codes, np.where(treated, time.codes, time.n_levels))
-    own = np.where(start < time.n_levels, start, 0).take(unit.codes)
-    if ((time.codes >= start.min()) & (time.codes < own)).any():
+    left = time.n_levels - time.codes.astype(np.int16)  # periods to the end; short integers are quicker
+    exposure = np.zeros(unit.n_levels, dtype=left.dtype)
+    np.maximum.at(exposure, unit.codes, left * treated)
+    own = exposure.take(unit.codes)
+    if ((own > 0) & (own < left) & (left <= exposure.max())).any():
         notes.warn(
             "Units start treatment in different periods, so this coefficient uses treated units as controls, "
             "and is biased if effects change over time. BaconDecomposition (or `decompose`) shows by how "
