@@ -1,7 +1,7 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from diffdiff.datasets import make_staggered
+from diffdiff.datasets import make_staggered, make_two_group
 
 
 def test_sizes_and_shares():
@@ -21,3 +21,13 @@ def test_true_effect_is_what_treatment_adds():
 def test_impossible_sizes(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         make_staggered(**wrong)
+
+
+def test_two_groups():
+    df = make_two_group(50, 5, treated=0.2, effect=2, growth=1, noise=0, random_state=0)
+    assert (df.treatment == df.treated * df.post).all()
+    assert (df.treated.mean(), df.time[df.post == 1].min()) == (0.2, 3)
+    assert df.true_effect[df.treatment == 1].unique().tolist() == [2, 3, 4]
+    assert df.equals(make_two_group(50, 5, treated=0.2, effect=2, growth=1, noise=0, random_state=0))
+    with pytest.raises(ValueError, match="`start`"):
+        make_two_group(start=3)

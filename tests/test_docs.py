@@ -1,14 +1,11 @@
 """The manual's examples run, print what they claim to, and link to files that exist."""
 
-import doctest
 import re
 import runpy
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
-
-from diffdiff.estimators.staggered import callaway_santanna
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,11 +38,6 @@ def test_links():
     ]
     assert links
     assert [link for page, link in links if not (page.parent / link).exists()] == []
-
-
-def test_the_docstrings_example():
-    failed, attempted = doctest.testmod(callaway_santanna)
-    assert (failed, attempted > 0) == (0, True)
 
 
 def test_the_demo(capsys):

@@ -99,7 +99,9 @@ class Experiments:
     def report(self, notes: Notes) -> None:
         """Name the starts that are left out, and raise if all are."""
         table = self.table
-        starts = table.adopters & (table.event_time[:, -1] >= 0)
+        if (always := table.adopters & (table.event_time[:, 0] >= 0)).any():
+            notes.warn(f"Dropped {table.describe(always)}: they have no period before adoption.")
+        starts = table.adopters & ~always & (table.event_time[:, -1] >= 0)
         inside = self._spans.any(axis=1)
         reasons = {
             "the window reaches outside the data": starts & ~inside,

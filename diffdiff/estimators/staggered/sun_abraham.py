@@ -97,11 +97,11 @@ class SunAbraham(Regression[SunAbrahamResults]):
         reason = f"they have no row before adoption{' and anticipation' if self.anticipation else ''}"
         while True:
             before = table
+            table = table.holding(self._without_singletons(table.data, notes))
             table = table.without(~(clean & (table.rows > 0)).any(axis=1), reason, notes)
             if not table.rows[-1].any():
                 table = _last_cohort_as_control(table, clean, notes)
             table = _periods_with_controls(table, notes)
-            table = table.holding(self._without_singletons(table.data, notes))
             if table is before:
                 return table
 

@@ -1,0 +1,73 @@
+"""A slip in a formula gets a message that points at it."""
+
+import pytest
+
+import diffdiff as dd
+from tests.helpers import fit, warned
+
+
+def marked(error):
+    """The characters of the formula that stand above the marks."""
+    formula, marks = str(error.value).splitlines()[-2:]
+    return formula[marks.index("^") : len(marks)]
+
+
+@pytest.mark.parametrize(
+    ("formula", "slip", "advice"),
+    [
+        ("y = treated*post", "=", "no ~"),
+        ("y ~ treated ~ post", "~", "second ~"),
+        ("y ~ d | id | t", "|", "second |"),
+        ("y + x ~ d", "y + x", "one outcome"),
+        ("y - x ~ d", "y - x", "I()"),
+        ("y ~ treated*post + ", "+", "each side"),
+        ("y ~ treated post", "treated post", "Missing operator"),
+        ("y ~ treated +* post", "+*", "each side"),
+        ("y ~ d + np.log(w | id", "(", "never closed"),
+        ("y ~ d + x) | id", ")", "closes nothing"),
+        ("y ~ d + `x", "`", "never closed"),
+        ("y ~ d + x + x^2", "x^2", "I(x**2)"),
+        ("y ~ d + I(x**)", "I(x**)", "not a valid expression"),
+        ("y ~ d + factor(state)", "factor", "C()"),
+        ("y ~ d, x", ",", "Unknown operator"),
+        ("y ~ d + x - 1", "- 1", "intercept"),
+        ("y ~ d + .", ".", "Write out"),
+        ("y ~ 1 | id", "1", "needs a term"),
+        ("y ~ d | id + region:t", "region:t", "by ^"),
+        ("y ~ d | id +", "", "column names"),
+    ],
+)
+def test_slips(df, formula, slip, advice):
+    with pytest.raises(ValueError, match="`formula` has a slip") as error:
+        dd.DifferenceInDifferences(formula).fit(df)
+    assert (marked(error), advice in str(error.value)) == (slip, True)
+
+
+@pytest.mark.parametrize(
+    ("formula", "slip", "nearest"),
+    [
+        ("yy ~ d", "yy", "[y]"),
+        ("y ~ treat*post", "treat", "[treated]"),
+        ("y ~ treated*post + C(regoin)", "regoin", "[region]"),
+        ("y ~ d | id + t^State", "State", "[state]"),
+    ],
+)
+def test_unknown_columns(df, formula, slip, nearest):
+    with pytest.raises(dd.DataError) as error:
+        dd.DifferenceInDifferences(formula).fit(df)
+    assert marked(error) == slip
+    assert f"[{slip}]" in str(error.value) and nearest in str(error.value)
+
+
+def test_a_term_that_cannot_be_computed(df):
+    with pytest.raises(dd.DataError) as error:
+        dd.DifferenceInDifferences("y ~ d + np.lg(w) + x").fit(df)
+    assert marked(error) == "np.lg(w)"
+
+
+def test_the_covariates_formula(df):
+    with pytest.raises(ValueError, match="`covariates` has a slip") as error:
+        fit(df, covariates="~ x + w xt")
+    assert marked(error) == "w xt"
+    with warned("x**2", "I(x**2)"):
+        fit(df, covariates="~ w + x**2")

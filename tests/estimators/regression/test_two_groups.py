@@ -1,0 +1,127 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import diffdiff as dd
+from tests.helpers import has_note, refused, saying, warned
+
+ROLES = {"outcome": "y", "treated": "treated", "post": "post"}
+
+
+def by_roles(df, **options):
+    return dd.DifferenceInDifferences(**ROLES | options).fit(df).results_
+
+
+def by_formula(df, formula, **options):
+    return dd.DifferenceInDifferences(formula, **options).fit(df).results_
+
+
+def test_the_double_difference_of_four_means(df):
+    means = df.groupby(["treated", "post"]).y.mean()
+    results = by_roles(df)
+    assert results.att == pytest.approx(means[1, 1] - means[1, 0] - means[0, 1] + means[0, 0])
+    assert results.coefficients.estimate["Intercept"] == pytest.approx(means[0, 0])
+    assert results.coefficients.overall.se == results.se
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ treated*post + x",
+        "y~x+post:treated+post+treated",
+        "y ~ C(treated)*I(t >= 4) + x",
+        "I(2*y/2) ~ x + treated*post",
+    ],
+)
+def test_a_formula_is_the_same_model(df, formula):
+    results, expected = by_formula(df, formula), by_roles(df, covariates=["x"])
+    assert (results.att, results.se, results.df) == pytest.approx((expected.att, expected.se, expected.df))
+
+
+def test_a_formula_with_awkward_names_and_values(df):
+    odd = df.assign(treated=df.treated.map({0: "No", 1: "yes"}), post=df.post == 1)
+    odd = odd.rename(columns={"y": "a ~ b", "state": "s|t", "post": "is.post"})
+    results = by_formula(odd, "`a ~ b` ~ treated*is.post | `s|t`^region")
+    assert results.att == pytest.approx(by_roles(df, absorb=["state^region"]).att)
+    assert "treated:is.post" in results.coefficients.estimate
+
+
+def test_gaps_that_the_outcome_makes(df):
+    with warned("Dropped", "np.log(y)"):
+        results = by_formula(df, "np.log(y) ~ treated*post")
+    assert results.att == pytest.approx(by_roles(df[df.y > 0].assign(y=lambda rows: np.log(rows.y))).att)
+
+
+def test_which_term_is_the_effect(df):
+    estimates = (results := by_formula(df, "y ~ x:post + xt + treated*post")).coefficients.estimate
+    assert results.att == estimates["treated:post"]
+    assert by_formula(df, "y ~ x:post + xt + treated*post", effect_term="post : x").att == pytest.approx(
+        estimates["x:post"]
+    )
+    first = by_formula(df, "y ~ x:post + xt | id + t")
+    assert first.att == first.coefficients.estimate["x:post"]
+    with pytest.raises(ValueError, match=saying("`effect_term`", "'treated:post'")):
+        by_formula(df, "y ~ treated*post", effect_term="treatment")
+
+
+def test_an_effect_that_is_not_what_it_seems(df):
+    with warned("coefficient on treated", "treated:post", "0/1"):
+        by_formula(df.assign(post=df.post + 2020), "y ~ treated*post")
+    with refused("[treated]", "who is treated", "`effect_term`"):
+        by_formula(df.assign(treated=df.treated.map({0: "B", 1: "A"})), "y ~ treated*post")
+    assert has_note(by_formula(df, "y ~ treated*post*x"), "treated:post:x")
+
+
+def test_absorb_adds_to_the_formula(df):
+    results, expected = by_formula(df, "y ~ d | id", absorb=["t", "id"]), by_formula(df, "y ~ d | id + t")
+    assert (results.se, results.df) == pytest.approx((expected.se, expected.df))
+    assert has_note(results, "[id]", "twice")
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"formula": "y ~ d", "outcome": "y"}, "`outcome`"),
+        ({"formula": "y ~ d", "covariates": ["x"]}, "`covariates`"),
+        ({"outcome": "y", "treated": "treated"}, "`post`"),
+        (ROLES | {"effect_term": "post"}, "`effect_term`"),
+        (ROLES | {"vcov": "hc1", "cluster": "state"}, "`cluster`"),
+        (ROLES | {"vcov": "cr1"}, "`cluster`"),
+        (ROLES | {"vcov": "cr2", "cluster": ["state", "t"]}, "one `cluster`"),
+        (ROLES | {"n_bootstrap": 99, "cluster": ["state", "t"]}, "one `cluster`"),
+        (ROLES | {"n_bootstrap": 99, "vcov": "hc1"}, "`n_bootstrap`"),
+    ],
+)
+def test_options_that_do_not_go_together(df, options, name):
+    with pytest.raises(ValueError, match=name):
+        dd.DifferenceInDifferences(**options).fit(df)
+
+
+def test_unit_and_time_are_not_absorbed(df):
+    results = by_roles(df, unit="id", time="t")
+    assert (results.se, results.n_units) == (by_roles(df, cluster="id").se, 160)
+    assert by_roles(df, unit="id", vcov="hc1").se == by_roles(df).se
+    assert has_note(results, "[t]", "not part")
+    with refused("[year]"):
+        by_roles(df, time="year")
+
+
+def test_a_covariate_with_the_name_of_a_term(df):
+    estimates = by_roles(df.assign(Intercept=df.x), covariates=["Intercept"]).coefficients.estimate
+    assert_allclose(
+        estimates[["Intercept", "`Intercept`"]],
+        by_roles(df, covariates=["x"]).coefficients.estimate[["Intercept", "x"]],
+    )
+
+
+def test_recovery():
+    fits = [
+        by_formula(
+            dd.datasets.make_two_group(300, confounding=1, effect=2, random_state=seed),
+            "outcome ~ treated*post + x*post",
+            unit="unit",
+        )
+        for seed in range(100)
+    ]
+    assert np.mean([each.att for each in fits]) == pytest.approx(2, abs=0.05)
+    assert np.mean([each.conf_int[0] < 2 < each.conf_int[1] for each in fits]) >= 0.9

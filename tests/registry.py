@@ -1,0 +1,31 @@
+"""Every estimator that reads data, with what tests/test_common.py must know of it. A new one adds a line."""
+
+import diffdiff as dd
+from tests.helpers import ROLES
+
+TWO_GROUPS = {"outcome": "y", "unit": "id", "treated": "treated", "post": "post"}
+
+# The roles on `helpers.simulate`, and the rules of reading that the method's page changes.
+ESTIMATORS = {
+    dd.CallawaySantAnna: (ROLES, set()),
+    dd.DifferenceInDifferences: (TWO_GROUPS, {"takes repeated rows"}),
+    dd.TwoWayFixedEffects: (ROLES, {"takes repeated rows", "keeps the always treated", "may switch off"}),
+    dd.MultiPeriodDiD: (ROLES, {"takes repeated rows", "may switch off"}),
+    dd.SunAbraham: (ROLES, set()),
+    dd.StackedDiD: (ROLES, set()),
+    dd.BaconDecomposition: (ROLES, {"keeps the always treated"}),
+}
+
+
+class Entry:
+    def __init__(self, cls):
+        self.cls, (self.roles, self.exceptions) = cls, ESTIMATORS[cls]
+
+    def takes(self, name):
+        return name in self.cls().get_params()
+
+    def make(self, **options):
+        return self.cls(**(self.roles | options))
+
+    def fit(self, df, **options):
+        return self.make(**options).fit(df).results_
