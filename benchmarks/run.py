@@ -1,4 +1,4 @@
-"""Print the tables of docs/performance.md: `python benchmarks/run.py [peers] [growth] [long]`.
+"""Print the tables of docs/performance.md: `python benchmarks/run.py [TABLE ...]`.
 
 Peak memory is read from /proc, so this needs Linux. The peers come with the `benchmarks` extra.
 """
@@ -7,14 +7,17 @@ import argparse
 import re
 import timeit
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
 
-from workloads import PACKAGES, Workload
+import pandas as pd
+from regressions import BESIDE_PEERS, LONG_FITS, OPTIONS
+from workloads import PACKAGES, Answer, Workload, with_diffdiff
 
 MILLION_ROWS = {
     "no covariates": Workload(),
@@ -46,12 +49,12 @@ def resident(kind: str) -> float:
     return int(found[0]) / 1024
 
 
-def measure_here(package: str, job: Workload) -> Measured:
+def measure_here(fit: Callable[[pd.DataFrame, Workload], Answer], job: Workload) -> Measured:
     warnings.simplefilter("ignore")
-    small = replace(job, n_units=1000, n_periods=10, n_cohorts=3)
-    PACKAGES[package](small.data(), small)  # imports and compilation are not timed
+    small = replace(job, n_units=1000, n_periods=10, n_cohorts=min(job.n_cohorts, 3))
+    fit(small.data(), small)  # imports and compilation are not timed
     df, answers = job.data(), []
-    timer = timeit.Timer(lambda: answers.append(PACKAGES[package](df, job)), setup="import gc; gc.enable()")
+    timer = timeit.Timer(lambda: answers.append(fit(df, job)), setup="import gc; gc.enable()")
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
     held = resident("VmRSS")
     first = timer.timeit(1)
@@ -59,10 +62,10 @@ def measure_here(package: str, job: Workload) -> Measured:
     return Measured(best, resident("VmHWM") - held, answers[0][0])
 
 
-def measure(package: str, job: Workload) -> Measured:
+def measure(fit: Callable[[pd.DataFrame, Workload], Answer], job: Workload) -> Measured:
     """Measure in a new process, so that no run inherits another's memory."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(measure_here, package, job).result()
+        return pool.submit(measure_here, fit, job).result()
 
 
 def cost(measured: Measured) -> str:
@@ -72,7 +75,7 @@ def cost(measured: Measured) -> str:
 def peers() -> Iterator[list[str]]:
     yield ["a million rows", *PACKAGES, "times faster than the fastest peer", "largest gap in att"]
     for name, job in MILLION_ROWS.items():
-        ours, *others = everyone = [measure(package, job) for package in PACKAGES]
+        ours, *others = everyone = [measure(fit, job) for fit in PACKAGES.values()]
         lead = min(other.seconds for other in others) / ours.seconds
         gap = max(abs(other.att - ours.att) for other in others)
         yield [name, *map(cost, everyone), f"{lead:.1f}", f"{gap:.0e}"]
@@ -81,7 +84,7 @@ def peers() -> Iterator[list[str]]:
 def growth() -> Iterator[list[str]]:
     yield ["", "a million rows", "ten million rows", "time grows by", "memory grows by"]
     for name, job in MILLION_ROWS.items():
-        one, ten = (measure("diffdiff", replace(job, n_units=k * job.n_units)) for k in (1, 10))
+        one, ten = (measure(with_diffdiff, replace(job, n_units=k * job.n_units)) for k in (1, 10))
         factors = ten.seconds / one.seconds, ten.megabytes / one.megabytes
         yield [name, cost(one), cost(ten), *(f"{factor:.1f}" for factor in factors)]
 
@@ -89,11 +92,42 @@ def growth() -> Iterator[list[str]]:
 def long() -> Iterator[list[str]]:
     yield ["100 cohorts, 150 periods, 20,000 units", "diffdiff"]
     for name, job in LONG_PANELS.items():
-        yield [name, cost(measure("diffdiff", job))]
+        yield [name, cost(measure(with_diffdiff, job))]
+
+
+def regressions() -> Iterator[list[str]]:
+    yield [
+        "",
+        "diffdiff",
+        "pyfixest",
+        "diff-diff",
+        "times faster than the fastest peer",
+        "largest gap in att",
+    ]
+    for name, (job, *fits) in BESIDE_PEERS.items():
+        ours, *others = everyone = [fit and measure(fit, job) for fit in fits]
+        lead = min(other.seconds for other in others if other) / ours.seconds
+        gap = max(abs(other.att - ours.att) for other in others if other)
+        yield [name, *(cost(each) if each else "" for each in everyone), f"{lead:.1f}", f"{gap:.0e}"]
+
+
+def options() -> Iterator[list[str]]:
+    yield ["a million rows", "plain fit", "with the option", "in plain fits"]
+    for name, (job, plain, keywords) in OPTIONS.items():
+        without, given = measure(plain, job), measure(partial(plain, **keywords), job)
+        yield [name, cost(without), cost(given), f"{given.seconds / without.seconds:.1f}"]
+
+
+def long_regressions() -> Iterator[list[str]]:
+    yield ["100 cohorts, 150 periods, 20,000 units", "diffdiff"]
+    for name, fit in LONG_FITS.items():
+        yield [name, cost(measure(fit, LONG))]
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (peers, growth, long)}
+    tables = {
+        table.__name__: table for table in (peers, growth, long, regressions, options, long_regressions)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
     chosen = parser.parse_args().tables or list(tables)

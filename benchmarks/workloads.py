@@ -1,4 +1,4 @@
-"""The data that the benchmarks use, and the same job written for each package."""
+"""The data that the benchmarks use, and Callaway-Sant'Anna in each package."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,6 +24,7 @@ class Workload:
     shuffled: bool = False
     absent: float = 0.0  # the share of rows left out
     n_clusters: int = 0
+    n_firms: int = 0
     control_group: str = "never_treated"
 
     @property
@@ -39,6 +40,12 @@ class Workload:
             df[name] = df["x"] if j == 0 else rng.normal(size=self.n_units).repeat(self.n_periods)
         if self.n_clusters:
             df["cluster"] = df["unit"] % self.n_clusters
+        if self.n_cohorts == 1:
+            df["treated"] = (df["first_treat"] > 0).astype(int)
+            df["post"] = (df["time"] >= df["first_treat"].max()).astype(int)
+        if self.n_firms:  # a unit spends a fifth of its rows in firms other than its own
+            own = rng.integers(self.n_firms, size=self.n_units).repeat(self.n_periods)
+            df["firm"] = np.where(rng.random(len(df)) < 0.2, rng.integers(self.n_firms, size=len(df)), own)
         if self.shuffled:
             df = df.sample(frac=1, random_state=rng, ignore_index=True)
         return df[rng.random(len(df)) >= self.absent].reset_index(drop=True) if self.absent else df

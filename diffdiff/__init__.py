@@ -11,7 +11,7 @@ from diffdiff.estimators.staggered.stacked import StackedDiD
 from diffdiff.estimators.staggered.sun_abraham import SunAbraham
 from diffdiff.results.effects import Effects
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BaconDecomposition",

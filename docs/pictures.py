@@ -11,7 +11,19 @@ est = dd.CallawaySantAnna(
 )
 results = est.fit(df).results_
 
+# The fit of the example in bacon.md.
+df = dd.datasets.make_staggered(n_cohorts=4, growth=0.5, random_state=0)
+bacon = dd.BaconDecomposition(outcome="outcome", unit="unit", time="time", first_treat="first_treat").fit(df)
+
+# The fit of the example in event-study.md.
+df = dd.datasets.make_two_group(n_periods=10, effect=1.0, growth=0.2, random_state=0)
+binned = dd.MultiPeriodDiD(
+    outcome="outcome", unit="unit", time="time", treated="treated", post="post", bin_endpoints=(-4, 3)
+).fit(df)
+
 for name, effects in {
+    "binned": binned,
+    "bacon": bacon,
     "event_study": results.aggregate("event_study"),
     "group_time": results.group_time,
 }.items():

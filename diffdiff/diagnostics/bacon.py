@@ -83,6 +83,7 @@ class BaconDecomposition(LeastSquares[BaconResults]):
         else:
             parts = compare_plain(groups)
         on_all_rows = fitted.fit if table is everyone else fit_model(Model(everyone.data), self.n_jobs)
+        design = f"{count(len(groups.labels), 'group')}, {count(len(data.terms) - 1, 'covariate')}"
         return BaconResults._from_headline(
             att,
             notes,
@@ -92,7 +93,7 @@ class BaconDecomposition(LeastSquares[BaconResults]):
             att_all_rows=float(on_all_rows.estimate[0]),
             n_always_treated=groups.n_always,
             _reporting=fitted.reporting,
-            **self._fields(fitted, ("Design", f"{count(len(groups.labels), 'group')} by their start")),
+            **self._fields(fitted, ("Design", design)),
         )
 
 

@@ -38,6 +38,7 @@ class Reporting:
     alpha: float
     outcome: str = ""
     progress: bool = True
+    bins: tuple[float, ...] = ()  # the event times that also stand for those beyond them
 
     def single(self, value: float, covariance: Covariance) -> Estimate:
         se = covariance.se()[0] if np.isfinite(value) else np.nan
@@ -209,7 +210,7 @@ class Effects:
         frame = self.to_frame().assign(reference=data.reference, after=data.after)
         if is_cohort_by_period(data.labels):
             return plots.cohort_by_period(frame, data.reporting.subject, ax)
-        frame = frame.join(self.band.add_prefix("band_"))
+        frame = frame.join(self.band.add_prefix("band_")).assign(pooled=data.labels.isin(data.reporting.bins))
         on_a_line = is_event_time(data.labels) and np.isfinite(data.labels).all()
         draw = plots.event_study if on_a_line else plots.intervals
         return draw(frame, data.reporting.subject, self.alpha, ax)

@@ -44,7 +44,7 @@ _COMPARISONS = {
 
 
 def event_study(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) -> Axes:
-    """Effects against event time, with the columns `band_lower` and `band_upper` too."""
+    """Effects against event time, with the columns `band_lower`, `band_upper` and `pooled` too."""
     ax = _axes(ax)
     e = frame.index.to_numpy(float)
     after, reference = frame["after"].to_numpy(), frame["reference"].to_numpy()
@@ -62,6 +62,9 @@ def event_study(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None
         ax.set_xticks(e)
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=bool((e % 1 == 0).all()), steps=[1, 2, 5, 10]))
+    if len(bins := e[frame["pooled"].to_numpy()]):
+        signs = {end: "≤" if end < 0 else "≥" for end in bins}
+        ax.xaxis.set_major_formatter(lambda x, _: f"{signs.get(x, '')}{x:g}".replace("-", "−"))
     return _finish(ax, "Time since adoption", subject, handles, alpha)
 
 
@@ -70,7 +73,13 @@ def intervals(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) 
     ax = _axes(ax)
     x = np.arange(len(frame), dtype=float)
     points = _points(ax, x, frame, _AFTER._replace(label="Estimate"), len(frame))
-    _ticks(ax, "x", frame.index)
+    if frame.index.name == "term" and len(x) <= 40:  # a name that is skipped cannot be guessed
+        slant: dict[str, Any] = (
+            {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if len(x) > 3 else {}
+        )
+        ax.set_xticks(x, list(map(str, frame.index)), parse_math=False, **slant)
+    else:
+        _ticks(ax, "x", frame.index)
     ax.set_xlim(-0.5, len(x) - 0.5)
     name = "" if frame.index.name is None else str(frame.index.name)
     return _finish(

@@ -95,6 +95,8 @@ class MultiPeriodDiD(Regression[EventStudyResults]):
         fitted = self._regress(
             Model(table.data, dummies), table.by_row(table.event_time >= 0), explain, notes
         )
+        bins = tuple(e[pooled > 1].tolist())
+        fitted = replace(fitted, reporting=replace(fitted.reporting, bins=bins))
         att, fields = fitted.event_study(e, reference, pooled.astype(float))
         design = f"reference {examples(references)}"
         design += f", ends pooled at {examples(end for end in ends if np.isfinite(end))}" * bool(
