@@ -48,6 +48,13 @@ class Covariates:
         """Read a source column as float64 or as a categorical."""
         if self._only_as_categories(column):
             return _as_categorical(column)
+        expressions = [
+            each
+            for each in (self.formula.expressions if self.formula else [])
+            if _mentions(column.name, each)
+        ]
+        if _needs_own_type(column, expressions, self.formula):
+            return column
         if has_number_dtype(column.values):
             return column.holding(read_numbers(column))
         if isinstance(column.values.dtype, pd.CategoricalDtype):
@@ -55,7 +62,12 @@ class Covariates:
         labels = encode(column.values)[1].dropna()
         if not all(isinstance(label, str) for label in labels) or len(labels) == 0:
             return column.holding(read_numbers(column))
-        if self.formula and self.formula.parameter == "formula" and all(map(is_yes_or_no, labels)):
+        if (
+            self.formula
+            and self.formula.parameter == "formula"
+            and not expressions
+            and all(map(is_yes_or_no, labels))
+        ):
             return column.holding(read_binary(column, notes))  # it may be a factor of the effect
         _refuse_numbers_as_text(labels, column)
         notes.add(f"Read the text in the {column} as categories ({count(len(labels), 'level')}).")
@@ -83,6 +95,16 @@ class Covariates:
         expression = re.sub(r"\[T\.[^]]*\]", "", str(term))
         sources = [name for name in self.names if _mentions(name, expression)]
         return f"{term} (from {listing(f'[{name}]' for name in sources)})" if sources else str(term)
+
+
+def _needs_own_type(column: Column, expressions: list[str], formula: Formula | None) -> bool:
+    """Is it a boolean under &, | or ~; or a date that only expressions read, as in I(day >= '2020-03-01')?"""
+    if column.values.dtype == bool:
+        return any(re.search("[&|~]", expression) for expression in expressions)
+    is_date = column.values.dtype.kind == "M" or isinstance(column.values.dtype, pd.PeriodDtype)
+    return (
+        is_date and formula is not None and not any(column.name in term for term in formula.written_terms())
+    )
 
 
 def _mentions(name: Hashable, expression: str) -> int:
@@ -121,7 +143,7 @@ def _as_categorical(column: Column) -> Column:
 
 
 def _without_unused_levels(column: Column) -> Column:
-    if has_number_dtype(column.values):
+    if not isinstance(column.values.dtype, pd.CategoricalDtype):
         return column
     values = column.values.cat.remove_unused_categories()
     if len(levels := values.cat.categories) > MAX_LEVELS:

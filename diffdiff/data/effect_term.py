@@ -1,12 +1,13 @@
 """Which of a formula's terms is the effect, and which are its main effects."""
 
 import re
-
-import numpy as np
+from itertools import permutations
 
 from diffdiff.data.formulas import Computed, Formula
 from diffdiff.data.observations import Kind, Reader, Term
-from diffdiff.errors import DataError, ParameterError, examples
+from diffdiff.errors import DataError, Notes, ParameterError, examples
+
+_MOST_FLAGS = 8  # 0/1 columns among which to look for a product
 
 
 def formula_terms(reader: Reader, effect_term: str | None) -> list[Term]:
@@ -16,22 +17,21 @@ def formula_terms(reader: Reader, effect_term: str | None) -> list[Term]:
     written = [frozenset(factors) for factors in formula.written_terms()]
     columns = [column for column in reader.usable.terms if isinstance(column, Computed)]
     columns.sort(key=lambda column: written.index(frozenset(column.factors)))
-    if not columns:
-        raise DataError(f"The terms of `formula` have one level each, so none is left.{formula.pointing()}")
-    effect = _default(formula, columns, reader) if effect_term is None else _named(effect_term, columns)
+    effect = _default(columns, reader) if effect_term is None else _named(effect_term, columns)
+    if effect.one_level:
+        raise DataError(
+            f"The effect {reader.usable.covariates.describe(effect.name)} has the same category in every "
+            "usable row. The data must hold both the treated and their controls, before and after."
+        )
     if wider := [column.name for column in columns if set(column.factors) > set(effect.factors)]:
         reader.notes.add(
             f"{effect.name} is also part of {examples(wider)}, so `att` is its effect where that is 0."
         )
 
     def kind(column: Computed) -> Kind:
-        return (
-            "effect"
-            if column is effect
-            else "main"
-            if set(column.factors) < set(effect.factors)
-            else "covariate"
-        )
+        if column is effect:
+            return "effect"
+        return "main" if set(column.factors) < set(effect.factors) else "covariate"
 
     describe = reader.usable.covariates.describe
     terms = [
@@ -59,7 +59,7 @@ def _named(effect_term: str, columns: list[Computed]) -> Computed:
     )
 
 
-def _default(formula: Formula, columns: list[Computed], reader: Reader) -> Computed:
+def _default(columns: list[Computed], reader: Reader) -> Computed:
     """The first product of two 0/1 columns, or else the first term."""
 
     def is_binary(factor: str) -> bool:
@@ -68,23 +68,46 @@ def _default(formula: Formula, columns: list[Computed], reader: Reader) -> Compu
             is_name = factor in reader.usable.covariates.names
             alone = Formula.of("formula", f"`{factor}`" if is_name else factor)
             made = alone.evaluate(reader.usable.playing("covariate"), "covariate")
-        return len(made) == 1 and bool(np.isin(made[0].values, (0, 1)).all())
+        return len(made) == 1 and _is_binary(made[0])
 
     products = [column for column in columns if len(column.factors) == 2]
     effect = next((column for column in products if all(map(is_binary, column.factors))), columns[0])
     same_term = [column.name for column in columns if column.factors == effect.factors]
     levels = re.findall(r"\[(?:T\.)?([^]]*)\](?::|$)", str(effect.name))
-    if len(same_term) > 1 or not set(levels) <= {"1", "1.0", "True"}:
+    if len(same_term) > 1 or not {level.lower() for level in levels} <= {"1", "1.0", "true", "yes"}:
         raise DataError(
             f"The effect would be {reader.usable.covariates.describe(effect.name)}, whose categories do not "
             f"say who is treated. Recode them as 0 and 1, or choose among {examples(same_term)} with "
             "`effect_term`."
         )
-    if len(effect.factors) != 2 and (
-        others := [c.name for c in products if set(effect.factors) < set(c.factors)]
-    ):
-        reader.notes.warn(
-            f"`att` is the coefficient on {effect.name}, the first term, as {examples(others)} is not a "
-            "product of two 0/1 columns. Recode the columns, or choose the effect with `effect_term`."
+    if effect is columns[0]:
+        _doubt_first_term(columns, reader.notes)
+    elif columns[0].factors[0] not in effect.factors and _is_binary(columns[0]):
+        reader.notes.add(
+            f"`att` is the coefficient on {effect.name}, the first product of two 0/1 columns, and not on "
+            f"{columns[0].name}. `effect_term` chooses another."
         )
     return effect
+
+
+def _doubt_first_term(columns: list[Computed], notes: Notes) -> None:
+    """Warn where the effect is the first term, but a later one looks like the interaction that was meant."""
+    first, *later = columns
+    if len(first.factors) > 1:
+        return
+    rivals = [
+        c for c in later if len(c.factors) == 2 and (first.factors[0] in c.factors or not _is_binary(first))
+    ]
+    if not rivals and _is_binary(first):  # the product may have been made by hand
+        flags = [c for c in later if "[" not in str(c.name) and _is_binary(c)]
+        pairs = permutations(flags[:_MOST_FLAGS], 2)
+        rivals = [a for a, b in pairs if a.values.any() and a.values.equals(first.values * b.values)]
+    if rivals:
+        notes.warn(
+            f"`att` is the coefficient on {first.name}, the first term, as no term is written as a product "
+            f"of two 0/1 columns. If you mean {rivals[0].name}, pass it as `effect_term`."
+        )
+
+
+def _is_binary(column: Computed) -> bool:
+    return bool(((column.values == 0) | (column.values == 1)).all())

@@ -25,6 +25,7 @@ class Computed(Column):
     """A column that a formula made, and the factors of its term: ("a", "b") for a:b."""
 
     factors: tuple[str, ...] = ()
+    one_level: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,18 @@ class Formula:
         return self.text.strip("`") if re.fullmatch(_NAME, self.text) else None
 
     def idle_power(self) -> tuple[str, int, int] | None:
-        """A power of one column, as in x^2, which means x to a formula: what to say, and where it is."""
-        if found := re.search(rf"({_NAME})\s*(?:\^|\*\*)\s*(\d+)", self._outermost):
+        """A power of one factor, as in x^2, which means x to a formula: what to say, and where it is."""
+        if found := re.search(rf"((?:{_NAME})(?:\( *\))?)\s*(?:\^|\*\*)\s*(\d+)", self._masked(groups=False)):
             name = self.text[found.start(1) : found.end(1)]
             problem = f"In a formula this means {name} itself. For its power, write I({name}**{found[2]})."
             return problem, found.start(), len(found[0])
         return None
+
+    @cached_property
+    def expressions(self) -> list[str]:
+        """The factors that are computed, such as I(x**2), and not just looked up."""
+        factors = (factor for term in self._parsed() for factor in term.factors)
+        return [factor.expr for factor in factors if factor.eval_method.value == "python"]
 
     def written_terms(self) -> list[tuple[str, ...]]:
         """The factors of each term but the intercept, in the order in which they are written."""
@@ -107,12 +114,17 @@ class Formula:
             place = self.pointing(*self._find(factor[1])) if factor else self.pointing()
             raise DataError(f"`{self.parameter}` cannot be computed from the data. {error}{place}") from None
         names, index = matrix.model_spec.column_names, sources[0].values.index
-        return [
-            Computed(role, names[j], pd.Series(values[:, j], index), _factors(term))
-            for term, places in matrix.model_spec.term_indices.items()
-            for j in places
-            if str(term) != "1"
-        ]
+        columns = []
+        for term, places in matrix.model_spec.term_indices.items():
+            if str(term) != "1":
+                columns += [
+                    Computed(role, names[j], pd.Series(values[:, j], index), _factors(term)) for j in places
+                ]
+            if not places:  # categories with one level: a constant, which the rank check reports by name
+                columns.append(
+                    Computed(role, str(term), pd.Series(0.0, index), _factors(term), one_level=True)
+                )
+        return columns
 
     def _trimmed(self, start: int, stop: int) -> Self:
         text = self.whole[start:stop]
@@ -127,21 +139,25 @@ class Formula:
 
     @cached_property
     def _outermost(self) -> str:
-        """The text with all that stands inside quotes and brackets blanked out."""
+        return self._masked(groups=True)
+
+    def _masked(self, groups: bool) -> str:
+        """The text with the insides of quotes and calls blanked out; and of `groups`, as in (a + b)."""
         text = re.sub(_QUOTED, lambda quoted: "_" * len(quoted[0]), self.text)
         if quote := re.search("[`'\"]", text):
             raise self.slip("This quote is never closed.", quote.start(), 1)
         opened: list[int] = []
-        outermost = []
+        masked = []
         for at, character in enumerate(text):
             if character in _CLOSING.values() and (not opened or _CLOSING[text[opened.pop()]] != character):
                 raise self.slip("This bracket closes nothing that is open.", at, 1)
-            outermost.append(" " if opened else character)
+            hidden = any(groups or re.search(r"\w\($|[\[{]$", text[: start + 1]) for start in opened)
+            masked.append(" " if hidden else character)
             if character in _CLOSING:
                 opened.append(at)
         if opened:
             raise self.slip("This bracket is never closed.", opened[-1], 1)
-        return "".join(outermost)
+        return "".join(masked)
 
     def _parsed(self, ordering: str = "degree") -> Any:
         import formulaic
@@ -151,6 +167,9 @@ class Formula:
             raise self.slip("Fixed effects cannot stand here.", outermost.index("|"), 1)
         if dot := re.search(r"(?<![\w.)\]])\.(?![\w.])", outermost):
             raise self.slip("Write out the columns that the dot stands for.", dot.start(), 1)
+        if lag := re.search(r"(?<![\w.])lag(?=\()|(?<=\.)(shift|diff|pct_change)(?=\()", self.text):
+            problem = "A lag would run across units, in the order of the rows. Make it a column first."
+            raise self.slip(problem, lag.start(), len(lag[0]))
         try:
             parsed = formulaic.Formula(self.text, _ordering=ordering)
         except SyntaxError as error:

@@ -74,12 +74,17 @@ class BaconDecomposition(LeastSquares[BaconResults]):
             )
         data = table.data
         fitted = self._regress(
-            Model(data), data.terms[0].values != 0, partial(refuse_constant, treatment), notes
+            Model(data),
+            table.sides(one_control_group=table.adopters.sum() == 1),
+            partial(refuse_constant, treatment),
+            notes,
         )
         is_effect = fitted.fit.model.of_kind("effect").astype(float)
         att = fitted.effect(is_effect)
         if len(data.terms) > 1:
-            parts = compare_adjusted(groups, fitted.fit.by_row(fitted.fit.direction(is_effect)))
+            direction = fitted.fit.direction(is_effect)  # X M c is the treatment's residual, times c'Mc
+            residual = fitted.fit.by_row(direction / direction[fitted.fit.model.term_columns[0]])
+            parts = compare_adjusted(groups, residual)
         else:
             parts = compare_plain(groups)
         on_all_rows = fitted.fit if table is everyone else fit_model(Model(everyone.data), self.n_jobs)

@@ -103,12 +103,9 @@ def compare_plain(groups: Groups) -> Parts:
 
 
 def compare_adjusted(groups: Groups, d: Floats) -> Parts:
-    """With covariates. `d` is what they and both effects leave of the treatment, on any scale."""
+    """With covariates. `d` is what they and both effects leave of the treatment."""
     y, n, n_periods = groups.outcome(), groups.share, groups.weight.shape[1]
     y_means, d_means, variance = groups.means(y), groups.means(d), groups.mean(d**2)
-    scale = (
-        groups.mean(d * groups.table.data.terms[0].values) / variance
-    )  # d times this is the residual itself
     rows = []
     for k, other in combinations(range(len(n)), 2):
         kind = "treated_vs_never" if groups.start[other] == n_periods else "both_treated"
@@ -117,14 +114,14 @@ def compare_adjusted(groups: Groups, d: Floats) -> Parts:
                 (other, k, "later_vs_always") if kind == "both_treated" else (k, other, "always_vs_never")
             )
         gap_d, gap_y = _over_time(d_means[k] - d_means[other]), _over_time(y_means[k] - y_means[other])
-        weight, estimate = _part(float(np.mean(gap_d**2)), np.mean(gap_d * gap_y) / scale, variance)
+        weight, estimate = _part(gap_d @ gap_d / n_periods, gap_d @ gap_y / n_periods, variance)
         rows.append((k, other, kind, estimate, n[k] * n[other] * weight))
     within = d - d_means.ravel().take(groups.cell)
     product = groups.mean(within * (y - y_means.ravel().take(groups.cell)))
-    return Parts(_frame(groups, rows), *_part(groups.mean(within**2), product / scale, variance))
+    return Parts(_frame(groups, rows), *_part(groups.mean(within**2), product, variance))
 
 
-def _part(square: float, product: float, variance: float) -> tuple[float, float]:
+def _part(square: Any, product: Any, variance: float) -> tuple[float, float]:
     """A part's weight and estimate. One with no weight has no estimate."""
     return (
         (float(square / variance), float(product / square))

@@ -20,7 +20,10 @@ class Refits(NamedTuple):
 
 
 def refit(fit: Fit, bootstrap: Bootstrap, notes: Notes) -> Refits:
-    """The clusters must hold whole demeaned levels. A level that is drawn twice is then two levels."""
+    """The clusters must hold whole demeaned levels. A level that is drawn twice is then two levels.
+
+    The blocks hold the residuals, so a draw's fit to those is the change in the coefficients.
+    """
     model, rng = fit.model, np.random.default_rng(bootstrap.seed)
     if not model.nested:
         raise DataError(
@@ -39,7 +42,7 @@ def refit(fit: Fit, bootstrap: Bootstrap, notes: Notes) -> Refits:
         with progress.shown(False):
             gram, weight, *_ = fit.chunks.sum(partial(reweighted, times), "")
             sums = fit.equations.sums._replace(gram=gram, weight=weight)
-            change = fit.coefficients(Equations(model, sums, exact=False).solve())  # the fit to the residuals
+            change = fit.coefficients(Equations(model, sums, exact=False).solve())
         coefficients.append(fit.estimate + change)
         weights.append(weight[model.dummy_columns])
         progress.advance(1)

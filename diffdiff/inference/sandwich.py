@@ -1,12 +1,13 @@
 """The covariance of a regression's coefficients, with its small-sample factor and degrees of freedom."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from diffdiff.arrays import Floats, Ints, renumber
 from diffdiff.errors import Notes, count
@@ -22,6 +23,7 @@ VCOV = ("iid", "hc0", "hc1", "hc2", "hc3", "cr1", "cr2")
 CLUSTERED = ("cr1", "cr2")
 NEEDS_LEVERAGE = ("hc2", "hc3", "cr2")
 FULL_LEVERAGE = 1 - 1e-10
+CANCELLED = 1e-8  # a standard error that is this share of the "iid" one is 0, but for rounding
 
 
 class Sandwich(NamedTuple):
@@ -36,16 +38,6 @@ def sandwich(fit: Fit, vcov: str, notes: Notes) -> Sandwich:
     n, k = model.n_obs, fit.solution.n_kept + model.n_absorbed(apart_from_nested=vcov == "cr1")
     g = min((cluster.n_levels for cluster in model.data.clusters), default=n)
     df = float(g - 1 if vcov in CLUSTERED else max(n - k, 0))
-    # A standard error is rounding error if errors of that size in the residuals would explain it.
-    resolution = ROUNDING * fit.outcome_scale * np.sqrt((fit.loadings**2).sum(axis=1))
-
-    factor = 1.0
-    if g >= 2 and n > k and vcov in ("hc1", "cr1"):
-        factor = g / (g - 1) * (n - 1) / (n - k)  # N / (N − K), where each row is a cluster
-
-    def scaled(factor: float, roots: tuple[Root, ...]) -> FactoredCovariance:
-        return FactoredCovariance(fit.loadings * np.sqrt(factor), roots, None, resolution)
-
     if g < 2:
         notes.warn("There is only 1 cluster, so there are no standard errors. Choose a finer `cluster`.")
     elif n <= k:
@@ -53,13 +45,24 @@ def sandwich(fit: Fit, vcov: str, notes: Notes) -> Sandwich:
             f"There are {count(n, 'row')} for {count(k, 'parameter')}, so there are no standard errors."
         )
     if g < 2 or n <= k or n_scores == 0:
-        covariance = scaled(0, ())
-    elif vcov == "iid":
+        return Sandwich(
+            FactoredCovariance(fit.loadings, (), None, np.full(len(fit.estimate), np.inf)), df, g, 1
+        )
+
+    # Where each row is a cluster, this is N / (N − K).
+    factor = g / (g - 1) * (n - 1) / (n - k) if vcov in ("hc1", "cr1") else 1.0
+    noise = ROUNDING * fit.outcome_scale + CANCELLED * np.sqrt(fit.sum_of_squares / n)
+    resolution = noise * np.sqrt((fit.loadings**2).sum(axis=1))
+
+    def scaled(factor: float, roots: tuple[Root, ...]) -> FactoredCovariance:
+        return FactoredCovariance(fit.loadings * np.sqrt(factor), roots, None, resolution)
+
+    if vcov == "iid":
         identity = Root(np.arange(n_scores), sparse.eye_array(n_scores, format="csc"))
         covariance = scaled(fit.sum_of_squares / (n - k), (identity,))
     elif vcov == "cr2":
         sums, satterthwaite = bias_reduced(fit)
-        covariance = FactoredCovariance(fit.loadings, sums.roots(), None, resolution, satterthwaite)
+        covariance = replace(scaled(factor, sums.roots()), satterthwaite=satterthwaite)
     elif vcov == "cr1":
         covariance = _clustered(fit, partial(scaled, factor), notes)
     else:
@@ -108,20 +111,26 @@ def _clustered(
 
 
 def _repaired_root(matrix: Floats, notes: Notes) -> Floats:
-    """R with R R' the matrix, after its eigenvalues are raised to 1e-16 if any is not positive."""
+    """R with R R' the matrix, after its negative eigenvalues are raised to 0.
+
+    fixest raises them to 1e-16, which would swamp the variances of an outcome on a small scale.
+    """
     if (variances := np.diagonal(matrix)).min(initial=1) > 0:
         sd = np.sqrt(variances)[:, None]  # the signs of the eigenvalues are seen best on correlations
         eigenvalues, vectors = np.linalg.eigh(matrix / sd / sd.T)
-        if eigenvalues.min(initial=1) > 0:
-            return sd * vectors * np.sqrt(eigenvalues)
-    eigenvalues, vectors = np.linalg.eigh(matrix)
-    root = vectors * np.sqrt(np.maximum(eigenvalues, 1e-16))
+        if eigenvalues.min(initial=1) > -1e-12:
+            return sd * vectors * np.sqrt(np.maximum(eigenvalues, 0))
+    # With the largest variances first, the QR algorithm keeps the digits of the small ones.
+    order = np.argsort(-np.abs(variances))
+    eigenvalues, vectors = linalg.eigh(matrix[np.ix_(order, order)], driver="ev")
+    root = vectors[np.argsort(order)] * np.sqrt(np.maximum(eigenvalues, 0))
     moved = np.abs(root @ root.T - matrix)
     if (moved > 1e-8).any() or (moved.diagonal() > 1e-4 * np.abs(variances)).any():
         notes.warn(
-            "The covariance from several cluster columns was not positive definite, so its eigenvalues were "
-            f"raised to 1e-16, which moved an entry by {moved.max():.2g}. This happens when a column has "
-            "few clusters: consider clustering on one."
+            "The covariance from several cluster columns was not positive definite, so its negative "
+            f"eigenvalues were raised to 0, which moved an entry by {moved.max():.2g}. The result depends "
+            "on the units of the covariates. This happens when a column has few clusters: consider "
+            "clustering on one."
         )
     return root
 

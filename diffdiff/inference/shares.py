@@ -1,4 +1,8 @@
-"""The sampling variance of the weight in each of a regression's dummies, by which effects are averaged."""
+"""The sampling variance of the weight in each of a regression's dummies, by which effects are averaged.
+
+An average θ = Σ n δ / Σ n has ∂θ/∂n = (δ − θ) / Σ n. So the covariance of the weights n gives it the term
+Σ ψ_j², with ψ_j = Σ n_j (δ − θ) / Σ n, of Proposition 6 in Sun and Abraham (2021).
+"""
 
 from collections.abc import Iterator
 from functools import partial

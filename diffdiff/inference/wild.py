@@ -6,6 +6,7 @@ n_g = Σ w q r over cluster g, and J = diag(n) less the same sums over the fit t
 Both are linear in s, so five numbers a draw give the p-value of every θ.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -57,9 +58,7 @@ class Wild:
     @property
     def is_exact(self) -> bool:
         """Is each vector of signs used once?"""
-        return (
-            self.bootstrap.weights == "rademacher" and self.n_clusters < self.bootstrap.n_draws.bit_length()
-        )
+        return self.bootstrap.weights == "rademacher" and self.n_clusters <= math.log2(self.bootstrap.n_draws)
 
     @property
     def n_draws(self) -> int:

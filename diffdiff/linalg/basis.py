@@ -17,7 +17,7 @@ from diffdiff.errors import DataError
 from diffdiff.linalg.least_squares import RANK_TOLERANCE, invert
 from diffdiff.linalg.matrices import Matrix, compact, diagonal, join, place
 
-CONVERGED = 1e-11
+CONVERGED, ROUNDING = 1e-11, 1e-14
 LARGEST_FACTOR = 8_000  # columns that are factorised together
 
 
@@ -71,8 +71,11 @@ class Basis:
         vectors, scale = vectors @ half, np.where(kept, np.diagonal(half), np.inf)
         return self._plus(vectors[:, kept]), Ordered(kept, scale**-2, vectors / scale)
 
-    def iterated(self, dummies: Ints, weight: Floats, others: Ints) -> Self:
-        """Take dummies that are too many to factorise out of the other columns, by conjugate gradients."""
+    def iterated(self, dummies: Ints, weight: Floats, others: Ints, raw: Floats) -> Self:
+        """Take dummies that are too many to factorise out of the other columns, by conjugate gradients.
+
+        `raw` is the others' sums of squares before demeaning, whose rounding no iteration can get below.
+        """
         from scipy.sparse.linalg import cg
 
         own = self.gram.diagonal()
@@ -83,8 +86,9 @@ class Basis:
         rows = scale @ self.gram[dummies]
         system, targets = rows[:, dummies] @ scale, dense(rows[:, others]).T
         progress.stage("Fixed effects", len(others))
-        for target, size in zip(targets, np.sqrt(np.abs(own[others])), strict=True):
-            target[:], failed = cg(system, target, rtol=0, atol=CONVERGED * size) if size else (0, False)
+        tolerances = CONVERGED * np.sqrt(np.abs(own[others])) + ROUNDING * np.sqrt(raw)
+        for target, tolerance in zip(targets, tolerances, strict=True):
+            target[:], failed = cg(system, target, rtol=0, atol=tolerance) if tolerance else (0, False)
             if failed:
                 raise DataError(
                     "The absorbed effects could not be solved for, as few rows connect their levels or the "

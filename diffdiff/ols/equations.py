@@ -67,7 +67,8 @@ class Equations:
         if self.exact or len(columns) <= max(DIRECT_LEVELS, len(self.model.dummy_columns)):
             return empty.with_dummies(columns, self.sums.weight[columns])[0]
         others = np.append(self.model.reported_columns, self.model.n_columns - 1)
-        return empty.iterated(columns, self.sums.weight[columns], others)
+        raw = np.concatenate([self.sums.weight[self.model.dummy_columns], self.sums.moments[1]])
+        return empty.iterated(columns, self.sums.weight[columns], others, raw)
 
     @cached_property
     def nuisance(self) -> Ordered:
@@ -87,15 +88,23 @@ class Equations:
         return self._residual(self.absorbed.with_ordered(intercept, np.zeros(len(intercept)))[0])
 
     def solve(self) -> Solution:
-        """Add the effects before the covariates: one that is dropped only then confounds them."""
-        model = self.model
+        """Fit every column that is left, and find the effects that are not identified.
+
+        `nuisance` has dropped the covariates that are redundant without the effects. The rest now come
+        after the effects. So a covariate that is redundant here is one that makes an effect redundant
+        when it comes before, and an effect that is redundant here is so without any covariate.
+        """
+        model, own = self.model, self.sums.gram.diagonal()[self.model.term_columns]
         basis, redundant = self._with_dummies()
-        is_covariate, own = model.of_kind("covariate"), self.sums.gram.diagonal()[model.term_columns]
-        floor = np.where(is_covariate, RANK_TOLERANCE * own, self.floor)
-        floor[~self.nuisance.kept & ~model.of_kind("effect")] = np.inf
-        order = np.argsort(is_covariate * 2 + model.of_kind("effect"), kind="stable")
+        kinds = (
+            model.of_kind("intercept", "main") & self.nuisance.kept,
+            model.of_kind("effect"),
+            model.of_kind("covariate") & self.nuisance.kept,
+        )
+        order = np.concatenate([np.flatnonzero(terms) for terms in kinds])
+        floor = np.where(model.of_kind("covariate"), RANK_TOLERANCE * own, self.floor)
         basis, added = basis.with_ordered(model.term_columns[order], floor[order])
-        kept = added.kept[np.argsort(order)]
+        kept = np.isin(np.arange(len(own)), order[added.kept])
         confounding = self.nuisance.kept & ~kept
 
         # A redundant column less its reproduction is zero. Each dummy in that relation is not identified.

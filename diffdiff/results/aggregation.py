@@ -164,13 +164,13 @@ class CellEffects:
         picks = sparse.csr_array((np.ones(n), cells, np.arange(n + 1)), shape=(n, len(self.covariance)))
         return Means(self.estimate[cells], picks)
 
-    def _weighted_mean(self, parts: Means, cohort: Ints, row: Ints | None = None) -> Means:
-        """θ = Σ W θ_k / Σ W in each row. The sizes W are estimates too: ∂θ/∂W = Σ (θ_k − θ) / Σ W."""
-        row = np.zeros_like(cohort) if row is None else row
-        total = np.bincount(row, self.size[cohort])[row]
-        means = _combine(parts, self.size[cohort] / total, row)
+    def _weighted_mean(self, parts: Means, which: Ints, row: Ints | None = None) -> Means:
+        """θ = Σ W θ_k / Σ W in each row, with W = size[which]. Sizes vary too: ∂θ/∂W = Σ (θ_k − θ) / Σ W."""
+        row = np.zeros_like(which) if row is None else row
+        total = np.bincount(row, self.size[which])[row]
+        means = _combine(parts, self.size[which] / total, row)
         by_size = (parts.values - means.values[row]) / total
-        sizes = sparse.csr_array((by_size, (row, len(self.estimate) + cohort)), shape=means.jacobian.shape)
+        sizes = sparse.csr_array((by_size, (row, len(self.estimate) + which)), shape=means.jacobian.shape)
         return Means(means.values, means.jacobian + sizes)
 
     def _single(self, mean: Means) -> Estimate:
@@ -226,6 +226,7 @@ class RegressionCells(CellEffects):
         covariance = super()._covariance(means)
         if self.refits is None:
             return covariance
+        # Each draw has its own shares, of the cells on which the mean depends.
         (effects, sizes), members = self.refits, (means.jacobian[:, : len(self.estimate)] != 0).astype(float)
         total = members @ sizes
         refits = members @ np.where(sizes > 0, effects * sizes, 0) / np.where(total > 0, total, np.nan)

@@ -79,7 +79,9 @@ class BaconResults(Results):
             for kind, weight, estimate in totals.itertuples()
         ]
         sections: list[Section] = [Grid([["comparison", "count", "weight", "estimate"], *rows])]
-        if "both_treated" not in totals.index:  # such a pair is compared in both directions at once
+        # The share is not known where a pair is compared in both directions at once, or "never" is pooled.
+        pooled = self.n_always_treated and "later_vs_always" not in totals.index
+        if "both_treated" not in totals.index and not pooled:
             share = totals["weight"].reindex(TREATED_CONTROLS).sum()
             sections.append(Facts([("Weight on already treated controls", f"{share:.1%}")]))
         return sections

@@ -81,7 +81,11 @@ class EffectsData:
     def combine(self, weights: Floats) -> Estimate:
         used = weights != 0
         value = weights[used] @ self.values[used]
-        return self.reporting.single(value, self.covariance.transform(sparse.csr_array(weights[None])))
+        estimate = self.reporting.single(value, self.covariance.transform(sparse.csr_array(weights[None])))
+        is_one_row = weights[used].tolist() == [1]
+        return replace(
+            estimate, _inverted=(self.inverted or {}).get(int(used.argmax())) if is_one_row else None
+        )
 
 
 class Effects:
@@ -196,7 +200,8 @@ class Effects:
 
     def summary(self) -> Summary:
         """A table of the effects and their overall value, for a terminal or a notebook."""
-        sections: list[Section] = [self._table(), Table(self.overall.to_frame("overall"), self.alpha)]
+        label = "overall (no bootstrap)" if self._data.inverted and not self.overall._inverted else "overall"
+        sections: list[Section] = [self._table(), Table(self.overall.to_frame(label), self.alpha)]
         return Summary.of(self._data.reporting.subject, sections)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

@@ -80,7 +80,7 @@ def intervals(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) 
         ax.set_xticks(x, list(map(str, frame.index)), parse_math=False, **slant)
     else:
         _ticks(ax, "x", frame.index)
-    ax.set_xlim(-0.5, len(x) - 0.5)
+    ax.set_xlim(-0.5, max(len(x), 1) - 0.5)
     name = "" if frame.index.name is None else str(frame.index.name)
     return _finish(
         ax, {"group": "Cohort", "time": "Period", "term": ""}.get(name, name), subject, [points], alpha
@@ -143,7 +143,7 @@ def _room(ax: Axes) -> Floats:
 
 def _points(ax: Axes, x: Floats, frame: pd.DataFrame, style: _Style, n_all: int) -> Line2D:
     """Estimates on their pointwise intervals, inside the band. All three get thinner as they crowd."""
-    each = _room(ax)[0] / n_all
+    each = _room(ax)[0] / max(n_all, 1)
     band: dict[str, Any] = {"linewidth": min(9, 0.8 * each), "alpha": _BAND_OPACITY}
     ax.vlines(x, frame["band_lower"], frame["band_upper"], color=style.colour, **band)
     ax.vlines(x, frame["lower"], frame["upper"], color=style.colour, linewidth=min(1.4, 0.3 * each))

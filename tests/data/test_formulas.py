@@ -27,6 +27,9 @@ def marked(error):
         ("y ~ d + x) | id", ")", "closes nothing"),
         ("y ~ d + `x", "`", "never closed"),
         ("y ~ d + x + x^2", "x^2", "I(x**2)"),
+        ("y ~ d*(post + x**2)", "x**2", "I(x**2)"),
+        ("y ~ d + log(w) + log(w)^2", "log(w)^2", "I(log(w)**2)"),
+        ("y ~ d + lag(x)", "lag", "across units"),
         ("y ~ d + I(x**)", "I(x**)", "not a valid expression"),
         ("y ~ d + factor(state)", "factor", "C()"),
         ("y ~ d, x", ",", "Unknown operator"),
@@ -71,3 +74,10 @@ def test_the_covariates_formula(df):
     assert marked(error) == "w xt"
     with warned("x**2", "I(x**2)"):
         fit(df, covariates="~ w + x**2")
+
+
+def test_powers_that_mean_something(df):
+    results = (
+        dd.DifferenceInDifferences("y ~ (treated + post)**2 + {x**2} + np.log(1 + (xt**2))").fit(df).results_
+    )
+    assert len(results.coefficients) == 6

@@ -73,6 +73,7 @@ def test_pooling_warns(df):
     with warned("always-treated"):
         results = fit(df.assign(g=df.g.replace(6, 1)), always_treated="pool")
     assert "always" not in results.comparisons.index.get_level_values("control")
+    assert "already treated" in fit(df).summary() and "already treated" not in results.summary()
 
 
 def test_weights_must_be_constant(df):

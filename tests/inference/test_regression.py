@@ -6,7 +6,7 @@ from scipy import stats
 
 import diffdiff as dd
 from diffdiff.inference.wild import _Curve
-from tests.helpers import ROLES, simulate, warned
+from tests.helpers import ROLES, has_note, simulate, warned
 
 
 def two_way(df, **options):
@@ -120,3 +120,44 @@ def test_sizes_that_are_refused(df, monkeypatch):
     monkeypatch.setattr("diffdiff.linalg.basis.LARGEST_FACTOR", 5)
     with pytest.raises(dd.DataError, match="6 connected dummies"):
         two_way(df, vcov="hc2")
+
+
+def test_a_repair_keeps_its_digits_on_any_scale(df):
+    def se(y, x):
+        estimator = dd.DifferenceInDifferences("y ~ treated*post + xt", cluster=["region", "t"])
+        results = estimator.fit(df.assign(y=y * df.y, xt=x * df.xt)).results_
+        assert has_note(results, "not positive definite")
+        return results.se / y
+
+    assert se(1e-9, 1) == pytest.approx(se(1, 1))
+    assert se(1, 1e-9) == pytest.approx(se(1, 1e-4))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_scores_that_cancel_give_no_standard_error(seed):
+    df = dd.datasets.make_two_group(4000, treated=0.98, random_state=seed)
+    for options in ({"absorb": ["unit", "time"], "cluster": "treated"}, {"cluster": ["treated", "post"]}):
+        assert has_no_inference(
+            dd.DifferenceInDifferences("outcome ~ treated*post", **options).fit(df).results_
+        )
+
+
+@pytest.mark.parametrize(
+    "estimator", [dd.TwoWayFixedEffects, dd.MultiPeriodDiD, dd.SunAbraham, dd.StackedDiD]
+)
+def test_one_control_unit(df, estimator):
+    with warned("control rows all lie in one cluster"):
+        estimator(**ROLES).fit(df[(df.g == 4) | (df.id == df.id[df.g == 0].min())])
+
+
+def test_cohorts_that_lie_in_one_cluster(df):
+    with warned("one cluster of [state]: 3, 6"):
+        dd.SunAbraham(**ROLES, cluster="state").fit(df.assign(state=df.state.mask(df.g.isin([3, 6]), df.g)))
+
+
+def test_a_window_says_whether_its_overall_is_bootstrapped(df):
+    results = dd.MultiPeriodDiD(**ROLES, n_bootstrap=99, random_state=0).fit(df).results_
+    study = results.aggregate("event_study", max_e=0)
+    assert study.overall.conf_int == study.contrast({0: 1}).conf_int == tuple(study.conf_int.loc[0])
+    assert "no bootstrap" not in study.summary()
+    assert "no bootstrap" in results.aggregate("event_study", max_e=1).summary()

@@ -100,3 +100,10 @@ def test_singletons_go_until_none_is_left(df):
     assert kept.att == pytest.approx(results.att)
     with refused("Every row is alone", "[id^t]"):
         regress(df, "y ~ d | id^t")
+
+
+def test_a_covariate_that_demeaning_leaves_as_rounding_error(df):
+    df = df.assign(age=20 + df.id % 41, shop=(df.id * df.t) % 50)
+    with warned("collinear", "[age]"):
+        results = regress(df, "y ~ d + age | id + shop", weights="wt")
+    assert results.se == pytest.approx(regress(df, "y ~ d | id + shop", weights="wt").se)

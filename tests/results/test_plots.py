@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from numpy.testing import assert_allclose
 
 import diffdiff as dd
-from tests.helpers import fit
+from tests.helpers import ROLES, fit
 
 PICTURES = {
     "results": lambda r: r,
@@ -61,3 +61,10 @@ def test_the_grid_draws_its_own_numbers(df):
     assert_allclose(ax.images[0].get_array().filled(0), cells.estimate.unstack())
     assert [label.get_text() for label in ax.get_yticklabels()] == ["3", "4", "6"]
     assert [text.get_position() for text in ax.texts if text.get_text() == "ref."] == [(1, 0), (2, 1), (4, 2)]
+
+
+def test_pooled_ends_and_terms_are_named(df):
+    results = dd.MultiPeriodDiD(**ROLES, bin_endpoints=(-3, 1)).fit(df).results_
+    assert [tick.get_text() for tick in results.plot().get_xticklabels()] == ["≤−3", "−2", "−1", "0", "≥1"]
+    names = [tick.get_text() for tick in results.coefficients.plot().get_xticklabels()]
+    assert names == results.coefficients.estimate.index.tolist()

@@ -12,7 +12,7 @@ from diffdiff.data.factors import Factor
 from diffdiff.data.observations import Observations
 from diffdiff.data.reading import Roles
 from diffdiff.errors import Notes, ParameterError, listing
-from diffdiff.estimators.regression.cautions import report_rank, warn_of_few_clusters
+from diffdiff.estimators.regression.cautions import Sides, report_rank, warn_of_few_clusters
 from diffdiff.estimators.regression.fitted import Fitted
 from diffdiff.inference.bootstrap import MULTIPLIERS, Bootstrap
 from diffdiff.inference.sandwich import CLUSTERED, NEEDS_LEVERAGE, sandwich
@@ -55,12 +55,9 @@ class LeastSquares(Estimator[R]):
         return clusters
 
     def _regress(
-        self, model: Model, treated: Bools, explain: Callable[[Bools], str], notes: Notes, wild: bool = True
+        self, model: Model, sides: Sides, explain: Callable[[Bools], str], notes: Notes, wild: bool = True
     ) -> Fitted:
-        """Fit, and report what is wrong with the design.
-
-        `treated` marks the treated rows, and `explain` words which effects are not identified.
-        """
+        """Fit, and report what is wrong with the design. `explain` words the unidentified effects."""
         vcov, weights = self._vcov, getattr(self, "bootstrap_weights", MULTIPLIERS[0])
         bootstrap = Bootstrap.requested(self._n_draws, weights, self.random_state, notes)
         if vcov in CLUSTERED and not model.data.clusters:
@@ -71,7 +68,9 @@ class LeastSquares(Estimator[R]):
         report_rank(fit, explain, self.rank_deficient_action, notes)
         variance = sandwich(fit, vcov, notes)
         tests = Wild(fit, bootstrap, variance.factor) if bootstrap and wild else None
-        warn_of_few_clusters(model.data, treated, vcov, tests, notes)
+        has_cr2 = hasattr(self, "vcov") and len(model.data.clusters) == 1 and bootstrap is None
+        remedy = None if vcov == "cr2" else "vcov='cr2' allows for that." if has_cr2 else ""
+        warn_of_few_clusters(model.data, sides, remedy, tests, notes)
         return Fitted(fit, vcov, variance, bootstrap, tests, replace(self._reporting, df=variance.df))
 
     def _fields(self, fitted: Fitted, *design: tuple[str, str]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What a regression cannot estimate, and clusters that are too few for its standard errors."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,13 @@ from diffdiff.errors import DataError, Notes, count, listing
 from diffdiff.inference.variance import FEW_CLUSTERS
 from diffdiff.inference.wild import Wild
 from diffdiff.ols.fit import Fit
+
+
+class Sides(NamedTuple):
+    """Masks of rows."""
+
+    treated: Bools
+    controls: Bools | None = None  # where all the effects rest on the same ones
 
 
 def report_rank(fit: Fit, explain: Callable[[Bools], str], action: str, notes: Notes) -> None:
@@ -31,7 +39,7 @@ def report_rank(fit: Fit, explain: Callable[[Bools], str], action: str, notes: N
         if action == "error":
             raise DataError(f"{explain(unidentified)} Pass rank_deficient_action='warn' to get NaN instead.")
         (notes.warn if action == "warn" else notes.add)(explain(unidentified))
-    spanned = missing & model.of_kind("main")
+    spanned = missing & model.of_kind("main") & bool(model.data.absorbed)
     if spanned.any() and (spanned := spanned & fit.equations.spanned()).any():
         notes.add(f"The fixed effects span {names(spanned)}, which therefore have no coefficient.")
     if (redundant := missing & ~is_effect & ~spanned).any():
@@ -39,20 +47,26 @@ def report_rank(fit: Fit, explain: Callable[[Bools], str], action: str, notes: N
 
 
 def warn_of_few_clusters(
-    data: Observations, treated: Bools, vcov: str, wild: Wild | None, notes: Notes
+    data: Observations, sides: Sides, remedy: str | None, wild: Wild | None, notes: Notes
 ) -> None:
+    """`remedy` is what to try with few clusters, or None if the variance allows for that already."""
     if not data.clusters or (cluster := min(data.clusters, key=lambda each: each.n_levels)).n_levels < 2:
         return
     if wild is not None:
-        wild.caution(int(np.count_nonzero(np.bincount(cluster.codes, treated))), notes)
+        wild.caution(int(np.count_nonzero(np.bincount(cluster.codes, sides.treated))), notes)
         return
-    if vcov == "cr1" and cluster.n_levels < FEW_CLUSTERS:
+    if remedy is not None and cluster.n_levels < FEW_CLUSTERS:
         notes.warn(
             f"There are only {count(cluster.n_levels, 'cluster')} in [{cluster}]. With fewer than "
-            f"{FEW_CLUSTERS}, standard errors tend to be too small. vcov='cr2' allows for that."
+            f"{FEW_CLUSTERS}, standard errors tend to be too small. {remedy}".strip()
         )
-    if treated.any() and not (treated & (cluster.codes != cluster.codes[np.argmax(treated)])).any():
-        notes.warn(
-            f"The treated rows all lie in one cluster of [{cluster}], so the standard errors leave out that "
-            "cluster's own noise and are too small."
-        )
+    for side, rows in (("treated", sides.treated), ("control", sides.controls)):
+        if (
+            rows is not None
+            and rows.any()
+            and not (rows & (cluster.codes != cluster.codes[rows.argmax()])).any()
+        ):
+            notes.warn(
+                f"The {side} rows all lie in one cluster of [{cluster}], so the standard errors leave out "
+                "that cluster's own noise and are too small."
+            )

@@ -8,9 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints, elapsed
+from diffdiff.data.factors import Factor
 from diffdiff.data.observations import Observations, Reader, Timing
 from diffdiff.data.reading import Roles, read_columns
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text, listing
+from diffdiff.estimators.regression.cautions import Sides
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,10 @@ class CohortTable:
 
     def by_row(self, table: Any) -> Any:
         return table.ravel().take(self.timing.cell)
+
+    def sides(self, one_control_group: bool) -> Sides:
+        never = self.timing.cohort == len(self.rows) - 1
+        return Sides(self.by_row(self.event_time >= 0), never if one_control_group else None)
 
     def labels(self, cohorts: Bools) -> list[Any]:
         return [self.timing.cohorts.labels[g] for g in np.flatnonzero(cohorts)]
@@ -103,11 +109,28 @@ class CohortTable:
         )
 
     def warn_of_lone_units(self, cohorts: Bools, notes: Notes) -> None:
-        if self.data.unit is not None and (lone := cohorts & (self.units == 1)).any():
+        """And of cohorts that lie in one cluster, where there are several cohorts."""
+        lone = cohorts & (self.units == 1) & (self.data.unit is not None)
+        if lone.any():
             notes.warn(
                 f"Cohorts of one unit: {examples(self.labels(lone), 12)}. The standard error of an effect "
                 "that rests on such a cohort leaves out the unit's own noise."
             )
+        for cluster in self.data.clusters[:1] if cohorts.sum() > 1 else []:
+            if (
+                cluster is not self.data.unit
+                and (confined := cohorts & ~lone & self._within_one(cluster)).any()
+            ):
+                notes.warn(
+                    f"Cohorts that lie in one cluster of [{cluster}]: "
+                    f"{examples(self.labels(confined), 12)}. The standard error of an effect that rests on "
+                    "such a cohort leaves out the cluster's own noise."
+                )
+
+    def _within_one(self, cluster: Factor) -> Bools:
+        cohort, some = self.timing.cohort, np.zeros(len(self.rows), dtype=np.int64)
+        some[cohort] = cluster.codes
+        return np.bincount(cohort, some.take(cohort) != cluster.codes, len(some)) == 0
 
     def references(self, given: float | Sequence[float] | None, anticipation: float) -> Floats:
         """The event times that `reference_period` names, or else the last before anticipation."""
@@ -127,10 +150,13 @@ class CohortTable:
 
     def _as_event_time(self, value: float) -> str:
         """If the value is a calendar period, its event time in each cohort."""
+        labels = self.timing.timeline.labels
         periods = [
-            j for j, label in enumerate(self.timing.timeline.labels) if label_text(label) == label_text(value)
+            j
+            for j, label in enumerate(labels)
+            if label_text(getattr(label, "year", label)) == label_text(value)
         ]
-        if not periods:
+        if len(periods) != 1:
             return ""
         cohorts = self.adopters
         pairs = zip(self.event_time[cohorts, periods[0]], self.labels(cohorts), strict=True)

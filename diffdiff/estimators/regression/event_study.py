@@ -92,16 +92,11 @@ class MultiPeriodDiD(Regression[EventStudyResults]):
         codes = np.where(cells, np.searchsorted(e, table.event_time.clip(*ends)), len(e))
         dummies = Dummies(table.by_row(codes), np.append(~reference, False), event_names(e[~reference]))
         explain = partial(_unidentified, table, e[~reference])
-        fitted = self._regress(
-            Model(table.data, dummies), table.by_row(table.event_time >= 0), explain, notes
-        )
+        sides = table.sides(one_control_group=starts.sum() == 1)
         bins = tuple(e[pooled > 1].tolist())
-        fitted = replace(fitted, reporting=replace(fitted.reporting, bins=bins))
+        fitted = self._regress(Model(table.data, dummies), sides, explain, notes).reported(bins=bins)
         att, fields = fitted.event_study(e, reference, pooled.astype(float))
-        design = f"reference {examples(references)}"
-        design += f", ends pooled at {examples(end for end in ends if np.isfinite(end))}" * bool(
-            np.isfinite(ends).any()
-        )
+        design = f"reference {examples(references)}" + (f", ends pooled at {examples(bins)}" if bins else "")
         return EventStudyResults._from_headline(
             att, notes, anticipation=0.0, **fields, **self._fields(fitted, ("Design", design))
         )

@@ -31,13 +31,15 @@ class Fitted:
     wild: Wild | None
     reporting: Reporting
 
+    def reported(self, **settings: Any) -> "Fitted":
+        return replace(self, reporting=replace(self.reporting, **settings))
+
     def describe(self) -> str:
         clusters = " and ".join(map(str, self.fit.model.data.clusters))
         text = self.vcov + (f", clustered by {clusters}" if clusters else "")
         if self.wild is not None:
-            draws = (
-                f"{'all ' * self.wild.is_exact}{self.wild.n_draws:,} {self.wild.bootstrap.weights.title()}"
-            )
+            draws = f"{self.wild.n_draws:,} {self.wild.bootstrap.weights.title()}"
+            draws = f"all {draws}" if self.wild.is_exact else draws
             return f"{text}; p-values and intervals of effects by wild bootstrap, {draws} draws"
         if self.bootstrap is not None:
             return f"pairs bootstrap with {self.bootstrap.n_draws:,} draws, clustered by {clusters}"
@@ -97,9 +99,10 @@ class Fitted:
         """Where the dummies are event times: `att`, and the fields of `EventStudyResults`."""
         placing, after = self.placing(~reference), e >= 0
         att = self.effect(pooled * after / pooled[after].sum() @ placing)
-        tests = [self.effect(row)._inverted for row in placing[~reference].toarray()] if self.wild else []
-        by_term = {j: test for j, test in enumerate(tests) if test}
-        by_row = dict(zip(np.flatnonzero(~reference).tolist(), by_term.values(), strict=False))
+        by_term, by_row = {}, {}
+        for term, row in enumerate(np.flatnonzero(~reference).tolist() if self.wild else []):
+            if test := self.effect(placing[[row]].toarray()[0])._inverted:
+                by_term[term] = by_row[row] = test
         covariance = self.variance.covariance.transform(placing)
         study = EffectsData(
             event_labels(e),

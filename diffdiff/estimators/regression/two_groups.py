@@ -14,6 +14,7 @@ from diffdiff.data.observations import Reader, Term
 from diffdiff.data.reading import Roles, read_columns
 from diffdiff.errors import Notes, ParameterError, listing
 from diffdiff.estimators.regression.base import Regression
+from diffdiff.estimators.regression.cautions import Sides
 from diffdiff.ols.model import Model
 from diffdiff.results.regression import RegressionResults
 
@@ -72,18 +73,17 @@ class DifferenceInDifferences(Regression[RegressionResults]):
         terms = self._role_terms(reader) if self.formula is None else formula_terms(reader, self.effect_term)
         data = self._without_singletons(reader.observations(terms, [], clusters), notes)
         effect = next(term for term in data.terms if term.kind == "effect")
-        fitted = self._regress(Model(data), effect.values != 0, lambda _: _unidentified(data.terms), notes)
-        fitted = replace(
-            fitted, reporting=replace(fitted.reporting, outcome=str(reader.columns["outcome"].name))
-        )
+        mains = [term.values for term in data.terms if term.kind == "main"]
+        sides = Sides(effect.values != 0, mains[0] == 0 if len(mains) == 2 else None)
+        fitted = self._regress(Model(data), sides, lambda _: _unidentified(data.terms), notes)
+        fitted = fitted.reported(outcome=str(reader.columns["outcome"].name))
         return fitted.single_effect(notes, **self._fields(fitted, ("Effect", str(effect.name))))
 
     def _check_roles(self) -> None:
         roles = {name: getattr(self, name) for name in ("outcome", "treated", "post")}
         if self.formula is not None:
-            if given := [
-                f"`{name}`" for name, v in (roles | {"covariates": self.covariates}).items() if v is not None
-            ]:
+            roles["covariates"] = self.covariates
+            if given := [f"`{name}`" for name, value in roles.items() if value is not None]:
                 raise ParameterError(
                     f"`formula` names the outcome and every term, so leave out {listing(given)}."
                 )

@@ -15,6 +15,7 @@ from diffdiff.data.observations import Observations, Reader, Term
 from diffdiff.data.reading import Roles, read_columns
 from diffdiff.errors import DataError, Notes, ParameterError
 from diffdiff.estimators.regression.base import Regression
+from diffdiff.estimators.regression.cautions import Sides
 from diffdiff.estimators.regression.cohorts import CohortTable
 from diffdiff.ols.model import Model
 from diffdiff.results.decomposition import BaconResults
@@ -77,10 +78,7 @@ class TwoWayFixedEffects(Regression[RegressionResults]):
         treatment = self._treatment(reader)
         data = reader.observations([treatment, *reader.covariates()], reader.two_way(), clusters)
         data = self._without_singletons(data, notes)
-        treated = data.terms[0].values != 0
-        if self.treated is None:
-            _warn_if_staggered(data, treated, notes)
-        fitted = self._regress(Model(data), treated, partial(refuse_constant, treatment), notes)
+        fitted = self._regress(Model(data), _sides(data, notes), partial(refuse_constant, treatment), notes)
         results = fitted.single_effect(notes, **self._fields(fitted, ("Treatment", treatment.label)))
         index, fit = reader.index(data), fitted.fit
         self.residuals_ = pd.Series(fit.by_row(), index, name="residual", copy=False)
@@ -103,12 +101,8 @@ class TwoWayFixedEffects(Regression[RegressionResults]):
             Observations(reader.values("outcome"), None, [], reader.two_way()[0], [], [], reader.timing())
         )
         table.late(0, reader.notes)
-        return Term(
-            "treatment",
-            f"1 from [{self.first_treat}] on",
-            "effect",
-            table.by_row(1.0 * (table.event_time >= 0)),
-        )
+        treated = table.by_row(1.0 * (table.event_time >= 0))
+        return Term("treatment", f"1 from [{self.first_treat}] on", "effect", treated)
 
 
 def refuse_constant(treatment: Term, _: Bools) -> NoReturn:
@@ -118,16 +112,21 @@ def refuse_constant(treatment: Term, _: Bools) -> NoReturn:
     )
 
 
-def _warn_if_staggered(data: Observations, treated: Bools, notes: Notes) -> None:
-    """Is some unit seen before its own start, but after another's?"""
-    unit, time = data.absorbed[:2]
-    left = time.n_levels - time.codes.astype(np.int16)  # periods to the end; short integers are quicker
-    exposure = np.zeros(unit.n_levels, dtype=left.dtype)
-    np.maximum.at(exposure, unit.codes, left * treated)
-    own = exposure.take(unit.codes)
-    if ((own > 0) & (own < left) & (left <= exposure.max())).any():
-        notes.warn(
-            "Units start treatment in different periods, so this coefficient uses treated units as controls, "
-            "and is biased if effects change over time. BaconDecomposition (or `decompose`) shows by how "
-            "much, and CallawaySantAnna avoids it."
-        )
+def _sides(data: Observations, notes: Notes) -> Sides:
+    """Who is treated, with a warning if some unit is seen before its own start but after another's."""
+    (unit, time), dose = data.absorbed[:2], data.terms[0].values
+    treated = dose != 0
+    if treated.all():  # a dose with a baseline of its own
+        treated = dose > dose.min()
+    period, never = time.codes.astype(np.int16), np.int16(time.n_levels)  # short integers are quicker
+    starts = np.full(unit.n_levels, never)
+    np.minimum.at(starts, unit.codes, never + (period - never) * treated)
+    start = starts.take(unit.codes)
+    if not ((starts.min() <= period) & (period < start) & (start < never)).any():
+        return Sides(treated, controls=start == never)
+    notes.warn(
+        "Units start treatment in different periods, so this coefficient uses treated units as controls, "
+        "and is biased if effects change over time. BaconDecomposition (or `decompose`) shows by how "
+        "much, and CallawaySantAnna avoids it."
+    )
+    return Sides(treated)

@@ -29,32 +29,35 @@ class Experiments:
 
     table: CohortTable
     window: tuple[float, float]
-    anticipation: float
+    anticipation: float  # as it was given: each length of time is rounded once, just before it is compared
     control_group: str
+
+    @property
+    def first_anticipated(self) -> float:
+        """The event time from which units may respond."""
+        return -float(elapsed(self.anticipation))
 
     @cached_property
     def _spans(self) -> Bools:
         """(cohorts, periods): the window of each cohort for which it lies inside the data."""
-        e, (first, last) = (
-            self.table.event_time,
-            (elapsed(self.window[0], self.anticipation), elapsed(self.window[1])),
-        )
+        e = self.table.event_time
+        first, last = elapsed(self.window[0] - self.anticipation), elapsed(self.window[1])
         inside = (e[:, 0] <= first) & (e[:, -1] >= last) & self.table.adopters
         return inside[:, None] & (e >= first) & (e <= last)
 
     @cached_property
     def _sides(self) -> Bools:
-        """(2, cohorts, cohorts): who is a control, and who is treated, in each cohort's experiment."""
-        starts, (before, after) = self.table.timing.cohorts.starts, self.window
-        gap = elapsed(starts - self.anticipation, np.where(np.isfinite(starts), starts, 0)[:, None])
-        least = {"not_yet_treated": after, "strict": after - before, "never_treated": np.inf}[
-            self.control_group
-        ]
-        return np.stack([(gap > elapsed(least)) | np.isinf(starts), np.eye(len(starts), dtype=bool)])
+        """(side, experiment's cohort, cohort): is the cohort on that side of the experiment?"""
+        starts, pre, post = self.table.timing.cohorts.starts, -self.window[0], self.window[1]
+        never = np.isinf(starts)
+        clean_for = elapsed(starts - self.anticipation, np.where(never, 0, starts)[:, None])
+        needed = {"not_yet_treated": post, "strict": post + pre, "never_treated": np.inf}
+        controls = never | (clean_for > elapsed(needed[self.control_group]))
+        return np.stack([controls, np.eye(len(starts), dtype=bool)])
 
     @cached_property
     def _seen(self) -> Bools:
-        """(2, cohorts, periods): has the side rows in this period of the window?"""
+        """(side, experiment's cohort, periods): has the side rows in this period of the window?"""
         return (self._sides @ self.table.rows > 0) & self._spans
 
     @cached_property
@@ -65,7 +68,7 @@ class Experiments:
     def used(self) -> Bools:
         """(cohorts,): has its experiment both sides at every event time?"""
         e = self.event_times
-        if not ((e < -self.anticipation).any() and (e >= 0).any()):
+        if not ((e < self.first_anticipated).any() and (e >= 0).any()):
             return np.zeros(len(self._spans), dtype=bool)
         return self._seen.all(axis=0).sum(axis=1) == len(e)
 
@@ -77,7 +80,7 @@ class Experiments:
     @property
     def reference(self) -> Bools:
         """(event times,)."""
-        return self.event_times == self.event_times[self.event_times < -self.anticipation].max()
+        return self.event_times == self.event_times[self.event_times < self.first_anticipated].max()
 
     def sizes(self) -> Floats:
         """(2, experiments, event times): each side's sum of weights."""
@@ -119,14 +122,28 @@ class Experiments:
     def _advice(self) -> str:
         """A window that fits: the one asked for, cut to the data around a start; or else a narrowest."""
         cut, narrowest = [], []
-        for e in self.table.event_time[self.table.adopters]:
-            before, after = elapsed(e[e < -self.anticipation] + self.anticipation), e[e >= 0]
+        timing = self.table.timing
+        for start in timing.cohorts.starts[self.table.adopters]:
+            e = timing.timeline.values - start
+            before, after = (
+                e[elapsed(e) < self.first_anticipated] + self.anticipation,
+                e[elapsed(e) >= 0].clip(0),
+            )
             if len(before) and len(after):
                 cut.append((max(self.window[0], before[0]), min(self.window[1], after[-1])))
                 narrowest.append((before[-1], after[0]))
         for window in dict.fromkeys(sorted(cut, key=lambda ends: ends[0] - ends[1]) + narrowest):
             if replace(self, window=window).used.any():
                 return f"window={label_text(window)} fits."
+        grids = {
+            tuple(e[span]) for e, span in zip(self.table.event_time, self._spans, strict=True) if span.any()
+        }
+        if len(grids) > 1:
+            return (
+                "The starts' event times do not line up, as when periods are uneven or a start lies "
+                "between two. Pass `treatment` instead, or count the periods with an ordered categorical "
+                "`time`."
+            )
         if self.control_group != "not_yet_treated":
             return "Try control_group='not_yet_treated'."
         return "No window has both a clean period and controls."

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Floats, elapsed, ratio
+from diffdiff.arrays import Floats, ratio
 from diffdiff.base import estimator
 from diffdiff.data.frames import Table
 from diffdiff.data.observations import Reader
 from diffdiff.errors import Notes, ParameterError, count, examples, label_text
 from diffdiff.estimators.regression.base import LeastSquares
+from diffdiff.estimators.regression.cautions import Sides
 from diffdiff.estimators.regression.cohorts import read_panel
 from diffdiff.estimators.staggered.experiments import CONTROL, TREATED, Experiments
 from diffdiff.estimators.staggered.stack import Stack, count_units
@@ -96,12 +97,15 @@ class StackedDiD(LeastSquares[StackedResults]):
         else:
             model, treated = stack.whole(self.cluster_by_experiment)
         table, e, reference = experiments.table, experiments.event_times, experiments.reference
-        table.warn_of_lone_units(experiments.used, notes)
-        fitted = self._regress(
-            model, treated, lambda _: "The weights are too extreme to identify every effect.", notes
-        )
-        att, fields = fitted.event_study(e, reference, np.ones(len(e)))
         units, n_units = count_units(experiments)
+        table.warn_of_lone_units(experiments.used, notes)
+        if len(shares) > 1 and (units[CONTROL] == 1).any():
+            notes.warn(
+                "An experiment has one control unit, so the standard errors leave out that unit's own noise."
+            )
+        explain = "The weights are too extreme to identify every effect."
+        fitted = self._regress(model, Sides(treated, ~treated), lambda _: explain, notes)
+        att, fields = fitted.event_study(e, reference, np.ones(len(e)))
         if n_unused := table.data.n_units - n_units:
             notes.add(f"No experiment uses {n_unused:,} of {count(table.data.n_units, 'unit')}.")
         columns = {
@@ -109,18 +113,19 @@ class StackedDiD(LeastSquares[StackedResults]):
             "n_control": units[CONTROL],
             "weight": shares[:, reference][:, 0],
         }
-        design = f"{count(len(shares), 'experiment')}, window {label_text(experiments.window)}, "
-        design += (
-            f"{self.control_group.replace('_', '-')} controls, {self.weighting.replace('_', ' ')} weights"
-        )
-        design += f", anticipation {experiments.anticipation:g}" * bool(self.anticipation)
+        design = [count(len(shares), "experiment"), f"window {label_text(experiments.window)}"]
+        design += [
+            f"{self.control_group.replace('_', '-')} controls",
+            f"{self.weighting.replace('_', ' ')} weights",
+        ]
+        design += [f"anticipation {self.anticipation:g}"] if self.anticipation else []
         return StackedResults._from_headline(
             att,
             notes,
-            anticipation=experiments.anticipation,
+            anticipation=-experiments.first_anticipated,
             _experiments=pd.DataFrame(columns, pd.Index(table.labels(experiments.used), name="experiment")),
             **fields,
-            **self._fields(fitted, ("Design", design)) | {"n_units": n_units},
+            **self._fields(fitted, ("Design", ", ".join(design))) | {"n_units": n_units},
         )
 
     def _plan(self, df: Any, notes: Notes) -> tuple[Experiments, Floats, Reader]:
@@ -129,18 +134,11 @@ class StackedDiD(LeastSquares[StackedResults]):
             raise ParameterError("`population` and weighting='population' go together: give both or neither.")
         table, reader = read_panel(df, self, self._clusters(), notes)
         table.timing.timeline.check_lengths(window=self.window)
-        window, anticipation = (
-            (float(self.window[0]), float(self.window[1])),
-            float(elapsed(self.anticipation)),
-        )
         if (late := table.adopters & (table.event_time[:, -1] < 0)).any():
-            role = (
-                "are not" if self.control_group == "never_treated" else "are, where they start late enough,"
-            )
-            notes.add(
-                f"The {table.describe(late)}, after the last period, {role} controls like the never treated."
-            )
-        experiments = Experiments(table, window, anticipation, self.control_group)
+            role = "are not used" if self.control_group == "never_treated" else "serve only as controls"
+            notes.add(f"The {table.describe(late)}, after the last period, {role}.")
+        window = float(self.window[0]), float(self.window[1])
+        experiments = Experiments(table, window, float(self.anticipation), self.control_group)
         experiments.report(notes)
         sizes = experiments.sizes()
         target = sizes.sum(axis=0) if self.weighting == "sample_share" else sizes[TREATED]

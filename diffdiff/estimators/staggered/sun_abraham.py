@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 
 from diffdiff import parameters as p
 from diffdiff.arrays import Bools, elapsed
@@ -13,12 +12,10 @@ from diffdiff.base import estimator
 from diffdiff.errors import Notes, count, examples, label_text
 from diffdiff.estimators.regression.base import Regression
 from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
-from diffdiff.estimators.regression.fitted import Fitted
-from diffdiff.inference.covariance import Covariance, ResampledCovariance
+from diffdiff.estimators.staggered.regression_cells import regression_cells, with_estimated_sizes, with_refits
+from diffdiff.inference.covariance import Covariance
 from diffdiff.inference.pairs import refit
-from diffdiff.inference.shares import weight_roots
 from diffdiff.ols.model import Dummies, Model
-from diffdiff.results.aggregation import RegressionCells
 from diffdiff.results.regression import SunAbrahamResults
 
 
@@ -74,20 +71,28 @@ class SunAbraham(Regression[SunAbrahamResults]):
         table.warn_of_lone_units(table.adopters, notes)
         names = [f"group[{label_text(g)}]:time[{label_text(t)}]" for g, t in _labels(table, estimated)]
         dummies = Dummies(table.timing.cell, estimated.ravel(), names, group=table.timing.cohort)
-        treated, explain = table.by_row(table.event_time >= 0), partial(_unidentified, table, estimated)
-        fitted = self._regress(Model(table.data, dummies), treated, explain, notes, wild=False)
-        cells, covariance = self._cells(table, estimated, fitted, notes)
-        design = f"reference {examples(references)}" + f", anticipation {self._anticipation:g}" * bool(
-            self.anticipation
-        )
-        design += ", variance of the shares added" * bool(self.cohort_share_variance)
+        sides, explain = table.sides(one_control_group=True), partial(_unidentified, table, estimated)
+        fitted = self._regress(Model(table.data, dummies), sides, explain, notes, wild=False)
+        cells = regression_cells(table, estimated, fitted)
+        covariance: Covariance = fitted.variance.covariance
+        if fitted.bootstrap is not None:
+            cells, covariance = with_refits(cells, fitted, refit(fitted.fit, fitted.bootstrap, notes))
+            if self.cohort_share_variance:
+                notes.add(
+                    "The bootstrap redraws the cohorts' shares, so `cohort_share_variance` adds nothing."
+                )
+        elif self.cohort_share_variance:
+            cells = with_estimated_sizes(cells, fitted)
+        design = [f"reference {examples(references)}"]
+        design += [f"anticipation {self._anticipation:g}"] if self.anticipation else []
+        design += ["variance of the shares added"] if self.cohort_share_variance else []
         return SunAbrahamResults._from_cells(
             cells,
             notes,
             base_period="universal",
             anticipation=self._anticipation,
             **fitted.fields(fitted.coefficients(cells.att(), covariance=covariance)),
-            **self._fields(fitted, ("Design", design)),
+            **self._fields(fitted, ("Design", ", ".join(design))),
         )
 
     def _sample(self, df: Any, notes: Notes) -> CohortTable:
@@ -104,44 +109,6 @@ class SunAbraham(Regression[SunAbrahamResults]):
             table = _periods_with_controls(table, notes)
             if table is before:
                 return table
-
-    def _cells(
-        self, table: CohortTable, estimated: Bools, fitted: Fitted, notes: Notes
-    ) -> tuple[RegressionCells, Covariance]:
-        """The observed cells with their sizes, and the covariance of the coefficients."""
-        observed, timing = table.adopting, table.timing
-        placing = fitted.placing(estimated[observed])
-        with_sizes = sparse.vstack([placing, sparse.csr_array(placing.shape)], format="csr")
-        coefficients: Covariance = fitted.variance.covariance
-        covariance, refits = fitted.variance.covariance.transform(with_sizes), None
-        if fitted.bootstrap is not None:
-            draws, sizes = refit(fitted.fit, fitted.bootstrap, notes)
-            coefficients = ResampledCovariance(draws, fitted.variance.covariance.resolution)
-            refits = placing @ draws, placing[:, : len(sizes)] @ sizes + ~estimated[observed, None]
-            if self.cohort_share_variance:
-                notes.add(
-                    "The bootstrap redraws the cohorts' shares, so `cohort_share_variance` adds nothing."
-                )
-        elif self.cohort_share_variance:
-            sizes = sparse.eye_array(observed.size, format="csr")[observed.ravel()]
-            loadings = sparse.vstack([sparse.csr_array(sizes.shape), sizes])
-            covariance = covariance.plus(loadings, weight_roots(fitted.fit))
-        cohort, period = np.nonzero(observed)
-        cells = RegressionCells(
-            cohort=cohort,
-            period=period,
-            estimate=placing @ fitted.fit.estimate,
-            reference=~estimated[observed],
-            size=timing.table(table.data.weights)[observed].astype(float),
-            covariance=covariance if refits is None else coefficients.transform(with_sizes),
-            starts=timing.cohorts.starts,
-            periods=timing.timeline.values,
-            cohort_labels=timing.cohorts.labels[:-1],
-            period_labels=tuple(timing.timeline.labels),
-            reporting=fitted.reporting,
-            refits=refits,
-        )
-        return cells, coefficients
 
 
 def _last_cohort_as_control(table: CohortTable, clean: Bools, notes: Notes) -> CohortTable:

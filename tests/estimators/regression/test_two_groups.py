@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -125,3 +126,46 @@ def test_recovery():
     ]
     assert np.mean([each.att for each in fits]) == pytest.approx(2, abs=0.05)
     assert np.mean([each.conf_int[0] < 2 < each.conf_int[1] for each in fits]) >= 0.9
+
+
+def test_categories_with_one_level_left(df):
+    with refused("[treated]", "same category"):
+        by_formula(df[df.treated == 1], "y ~ C(treated)*post")
+    with refused("[d]", "same category"):
+        by_formula(df[df.d == 0].astype({"d": "category"}), "y ~ d + xt | id + t")
+    with warned("constant", "[region]"):
+        by_formula(df[df.region == "west"], "y ~ treated*post + C(region)")
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ I(word != 'no')*post",
+        "y ~ C(word)*post",
+        "y ~ kind*post",
+        "y ~ I(~never)*post",
+        "y ~ I(~never & late) + treated + post",
+        "y ~ treated*I(day >= '2020-01-04')",
+    ],
+)
+def test_expressions_see_the_values_as_they_are(df, formula):
+    df = df.assign(word=df.treated.map({0: "no", 1: "yes"}), never=df.g == 0, late=df.post == 1)
+    df = df.assign(kind=df.word.astype("category"), day=pd.to_datetime("2020-01-0" + df.t.astype(str)))
+    assert by_formula(df, formula).att == pytest.approx(by_roles(df).att)
+
+
+@pytest.mark.parametrize(
+    ("formula", "meant"),
+    [
+        ("y ~ xt + treated*year", "treated:year"),
+        ("y ~ treated + post + both", "both"),
+        ("y ~ d + x:post", None),
+    ],
+)
+def test_a_first_term_that_may_not_be_meant(df, formula, meant):
+    notes = by_formula(df.assign(year=df.post + 2020, both=df.treated * df.post), formula).notes
+    assert [f"If you mean {meant}," in note for note in notes] == ([True] if meant else [])
+
+
+def test_a_product_that_wins_over_the_first_term(df):
+    assert has_note(by_formula(df, "y ~ d + I(x > 0):post | id + t"), "not on d")

@@ -81,3 +81,8 @@ def test_recovery():
     )
     assert abs(results.att - 2) < 3 * results.se < 0.1
     assert np.isfinite(results.r_squared)
+
+
+def test_staggered_starts_in_other_guises(df):
+    assert has_note(fit(df, **GROUPS | {"post": "d"}), "as controls")
+    assert has_note(fit(df.assign(d=df.d + 1), **BY_TREATMENT), "as controls")

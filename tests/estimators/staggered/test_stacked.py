@@ -127,3 +127,29 @@ def test_recovery():
     )
     errors = (effects.estimate - [0, 0, 1, 1.5, 2]).drop(-1)
     assert (np.abs(errors) < 3 * effects.se.drop(-1)).all() and effects.se.max() < 0.06
+
+
+@pytest.mark.parametrize("per_year", [12, 52])
+@pytest.mark.parametrize("control_group", ["not_yet_treated", "strict"])
+@pytest.mark.parametrize(("anticipation", "window"), [(1, (-2, 1)), (2, (-2, 1)), (1, (-1, 1)), (2, (-1, 2))])
+def test_fractional_periods(per_year, control_group, anticipation, window):
+    df = dd.datasets.make_staggered(100, 14, n_cohorts=12, random_state=0).set_axis(
+        ["id", "t", "g", "d", "x", "y", "_"], axis=1
+    )
+    expected = fit(df, control_group=control_group, anticipation=anticipation, window=window)
+    years = df.assign(t=2000 + df.t / per_year, g=(2000 + df.g / per_year).where(df.g > 0))
+    results = fit(
+        years,
+        control_group=control_group,
+        anticipation=anticipation / per_year,
+        window=tuple(np.divide(window, per_year)),
+    )
+    assert (results.att, results.se, results.n_obs) == pytest.approx(
+        (expected.att, expected.se, expected.n_obs)
+    )
+    assert results.pretrend_test.df == pytest.approx(expected.pretrend_test.df, nan_ok=True)
+
+
+def test_event_times_that_do_not_line_up(df):
+    with refused("do not line up", "`treatment`"):
+        fit(df.assign(g=df.g.replace(3, 3.5)))

@@ -140,3 +140,8 @@ def test_recovery_where_two_way_fixed_effects_fail():
         < 3 * results.se
         < abs(dd.TwoWayFixedEffects(**roles).fit(df).results_.att - truth)
     )
+
+
+def test_the_shares_alone_are_no_standard_error(df):
+    saturated = df[df.id.isin(df.drop_duplicates("g").id)]
+    assert np.isnan(fit(saturated, vcov="hc1", cohort_share_variance=True).se)

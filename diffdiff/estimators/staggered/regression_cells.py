@@ -1,0 +1,59 @@
+"""The cells of a regression with a dummy for each cohort and period, and what varies in their averages."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff.arrays import Bools, Sparse
+from diffdiff.estimators.regression.cohorts import CohortTable
+from diffdiff.estimators.regression.fitted import Fitted
+from diffdiff.inference.covariance import Covariance, ResampledCovariance
+from diffdiff.inference.pairs import Refits
+from diffdiff.inference.shares import weight_roots
+from diffdiff.results.aggregation import RegressionCells
+
+
+def regression_cells(table: CohortTable, estimated: Bools, fitted: Fitted) -> RegressionCells:
+    """The observed cells, with sizes that count as fixed. Those that are not `estimated` are references."""
+    observed, timing = table.adopting, table.timing
+    (cohort, period), placing = np.nonzero(observed), fitted.placing(estimated[observed])
+    return RegressionCells(
+        cohort=cohort,
+        period=period,
+        estimate=placing @ fitted.fit.estimate,
+        reference=~estimated[observed],
+        size=timing.table(table.data.weights)[observed].astype(float),
+        covariance=fitted.variance.covariance.transform(_and_sizes(placing)),
+        starts=timing.cohorts.starts,
+        periods=timing.timeline.values,
+        cohort_labels=timing.cohorts.labels[:-1],
+        period_labels=tuple(timing.timeline.labels),
+        reporting=fitted.reporting,
+    )
+
+
+def with_estimated_sizes(cells: RegressionCells, fitted: Fitted) -> RegressionCells:
+    """Give the sizes their sampling variance, independent of the effects'."""
+    n, n_periods = len(cells.size), len(cells.periods)
+    dummy = cells.cohort * n_periods + cells.period
+    loadings = sparse.csr_array(
+        (np.ones(n), (n + np.arange(n), dummy)), shape=(2 * n, len(cells.starts) * n_periods)
+    )
+    fixed = fitted.variance.covariance.transform(_and_sizes(fitted.placing(~cells.reference)))
+    return replace(cells, covariance=fixed.plus(loadings, weight_roots(fitted.fit)))
+
+
+def with_refits(cells: RegressionCells, fitted: Fitted, refits: Refits) -> tuple[RegressionCells, Covariance]:
+    """The cells, and the covariance of the coefficients, from a bootstrap that redraws effects and sizes."""
+    coefficients = ResampledCovariance(refits.coefficients, fitted.variance.covariance.resolution)
+    placing = fitted.placing(~cells.reference)
+    sizes = np.ones((len(cells.size), refits.weights.shape[1]))  # a reference is 0 at any size
+    sizes[~cells.reference] = refits.weights
+    covariance = coefficients.transform(_and_sizes(placing))
+    return replace(cells, covariance=covariance, refits=(placing @ refits.coefficients, sizes)), coefficients
+
+
+def _and_sizes(placing: Sparse) -> Sparse:
+    """Add a row of zeros for each cell's size."""
+    return sparse.vstack([placing, sparse.csr_array(placing.shape)], format="csr")
