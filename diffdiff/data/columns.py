@@ -48,6 +48,12 @@ def has_number_dtype(values: pd.Series) -> bool:
     return getattr(values.dtype, "kind", "O") in "biuf"
 
 
+def is_plainly_binary(values: pd.Series) -> bool:
+    if not (isinstance(values.dtype, np.dtype) and has_number_dtype(values)):
+        return False
+    return bool((((numbers := values.to_numpy()) == 0) | (numbers == 1)).all())
+
+
 def comparable(values: pd.Series) -> Any:
     """The values as an array whose slices compare by position, with no conversion."""
     return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
@@ -89,10 +95,8 @@ def text_first(labels: Iterable[Any]) -> list[Any]:
 
 def read_binary(column: Column, notes: Notes) -> Floats:
     """Read a column as 0 and 1, leaving missing and infinite values as they are."""
-    if has_number_dtype(column.values):
-        numbers = read_numbers(column)
-        if ((numbers == 0) | (numbers == 1)).all():
-            return numbers
+    if is_plainly_binary(column.values):
+        return read_numbers(column)
     codes, labels = encode(column.values)
     present = labels[~pd.isna(labels)]
     meanings = {

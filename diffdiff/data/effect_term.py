@@ -3,6 +3,7 @@
 import re
 from itertools import permutations
 
+from diffdiff.data.columns import is_plainly_binary
 from diffdiff.data.formulas import Computed, Formula
 from diffdiff.data.observations import Kind, Reader, Term
 from diffdiff.errors import DataError, Notes, ParameterError, examples
@@ -110,4 +111,4 @@ def _doubt_first_term(columns: list[Computed], notes: Notes) -> None:
 
 
 def _is_binary(column: Computed) -> bool:
-    return bool(((column.values == 0) | (column.values == 1)).all())
+    return is_plainly_binary(column.values)

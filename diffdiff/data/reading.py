@@ -10,6 +10,7 @@ from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.data.columns import (
     Column,
     encode,
+    is_plainly_binary,
     is_yes_or_no,
     read_binary,
     read_dose,
@@ -129,14 +130,11 @@ def read_columns(df: Any, roles: Roles, missing: str, notes: Notes, dose: bool =
     # A formula can make gaps of its own. Its terms are then built again, as if the rows were absent.
     while True:
         terms, outcome = covariates.terms(read.playing("covariate")), _outcome(model, read)
-        if (
-            not (covariates.formula and terms)
-            or (keep := complete_rows([outcome, *terms], missing, notes)).all()
-        ):
+        if covariates.formula is None or (keep := complete_rows([outcome, *terms], missing, notes)).all():
             break
         read = read.take(keep)
     for column in read.playing("treated") + read.playing("post"):
-        if (lowest := column.values.min()) == column.values.max():
+        if (lowest := column.values.to_numpy().min()) == column.values.to_numpy().max():
             raise column.error(f"is {lowest:g} in every usable row. It must hold both 0 and 1.")
     others = [column for column in read.columns if column.role != "outcome"]
     return replace(read, columns=[outcome, *others], terms=terms)
@@ -184,6 +182,8 @@ def _typed(column: Column, covariates: Covariates, dose: bool, notes: Notes) -> 
 
 def _read_post(column: Column, notes: Notes) -> Floats:
     """0 and 1; or any two numbers or dates, of which the later is 1."""
+    if is_plainly_binary(column.values):
+        return read_numbers(column)
     codes, labels = encode(column.values)
     known = ~labels.isna() & np.array([read_number(label) not in (np.inf, -np.inf) for label in labels])
     present = labels[known]

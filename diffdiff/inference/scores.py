@@ -122,6 +122,9 @@ def _by_cluster(
 
 def _sum_by(cluster: Ints, values: Floats) -> tuple[Ints, Floats]:
     """The clusters that occur, and the sum of the values (columns, units) in each."""
+    if 2 * len(runs := np.flatnonzero(cluster[1:] != cluster[:-1]) + 1) < len(cluster):  # sum these first
+        starts = np.append(0, runs)
+        cluster, values = cluster[starts], np.add.reduceat(values, starts, axis=1)
     if (cluster[1:] > cluster[:-1]).all():
         return cluster, values
     present, code = renumber(cluster, int(cluster.max()) + 1)
