@@ -10,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import diffdiff as dd
-from tests.helpers import estimator, simulate
+from tests.helpers import ROLES, estimator, simulate
 
 STORED = Path(__file__).parent / "stored"
 
@@ -26,26 +27,49 @@ def numbers(stored):
         for effects in (r.group_time, *map(r.aggregate, ("event_study", "group", "calendar"))):
             found += [*effects.estimate, *effects.se, effects.overall.se, effects.vcov.to_numpy().sum()]
     found += [*stored["effects"].se, stored["effects"].overall.estimate]
+    for fitted in stored.get("regressions", []):
+        r = fitted.results_
+        found += [r.att, r.se, r.df, r.p_value, *r.conf_int, *getattr(fitted, "residuals_", [])[:3]]
+        frames = [r.to_frame(), getattr(r, "experiments", r.to_frame())]
+        frames += [r.coefficients.to_frame()] if hasattr(r, "coefficients") else [r.by_type]
+        frames += [r.aggregate("event_study", max_e=1).to_frame()] if hasattr(r, "aggregate") else []
+        found += [value for frame in frames for value in frame.select_dtypes("number").to_numpy().ravel()]
     return np.array(found, dtype=float)
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_opens_whole(version):
     stored = pickle.loads((STORED / f"{version}.pickle").read_bytes())
     assert_allclose(
         numbers(stored), json.loads((STORED / f"{version}.json").read_text()), rtol=1e-10, atol=1e-14
     )
     for fitted in stored["estimators"]:
-        assert "ATT" in fitted.summary()
         assert fitted.results_.group_time.band.notna().any(axis=None)
+    for fitted in stored["estimators"] + stored.get("regressions", []):
+        assert "ATT" in fitted.summary()
+        assert fitted.plot().lines
+        pyplot.close("all")
         att = fitted.results_.att
         assert fitted.fit(simulate().drop(0)).results_.att == pytest.approx(att)
 
 
 if __name__ == "__main__":
-    choices = [{"panel": False, "unit": None}, {"covariates": ["x"], "n_bootstrap": 19, "random_state": 0}]
+    draws, df = {"n_bootstrap": 19, "random_state": 0}, simulate().drop(0)
+    with_cells = [
+        estimator(covariates=["x"], **draws),
+        dd.SunAbraham(**ROLES, **draws),
+        dd.SunAbraham(**ROLES, cluster="region", vcov="cr2", cohort_share_variance=True),
+    ]
+    regressions = [
+        dd.DifferenceInDifferences("y ~ treated*post + xt", cluster=["id", "state"]),
+        dd.TwoWayFixedEffects(**ROLES, **draws),
+        dd.MultiPeriodDiD(**ROLES, bin_endpoints=(-3, 2), weights="wt", cluster="region", vcov="cr2"),
+        dd.StackedDiD(**ROLES, **draws),
+        dd.BaconDecomposition(**ROLES, covariates=["xt"]),
+    ]
     objects = {
-        "estimators": [estimator(**options).fit(simulate().drop(0)) for options in choices],
+        "estimators": [each.fit(df) for each in with_cells],
+        "regressions": [each.fit(df) for each in regressions],
         "effects": dd.Effects({0: 1.0, 1: 2.0}, np.eye(2)),
     }
     for suffix, content in {
