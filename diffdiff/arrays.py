@@ -16,6 +16,8 @@ Sparse: TypeAlias = Any  # a scipy.sparse array; scipy ships no annotations
 BLOCK = 2**20
 # Where several cheap steps follow one another, blocks of this size stay in the processor's cache.
 CACHED = 2**16
+# A column with few values, such as periods, usually shows them all in this many rows.
+HEAD = 2**12
 
 
 def blocks(start: int, stop: int, size: int) -> Iterator[slice]:
@@ -33,7 +35,9 @@ def renumber(codes: Ints, n: int) -> tuple[Ints, Ints]:
     if n > 8 * len(codes):
         return np.unique(codes, return_inverse=True)
     occurs = np.zeros(n, dtype=bool)
-    occurs[codes] = True
+    occurs[codes[:HEAD]] = True
+    if not occurs.all():
+        occurs[codes] = True
     present = np.flatnonzero(occurs)
     return present, codes if len(present) == n else (np.cumsum(occurs) - 1).take(codes)
 

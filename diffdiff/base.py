@@ -67,7 +67,7 @@ class Estimator(BaseEstimator, ABC, Generic[R]):
         y : None
             There for scikit-learn's pipelines. The outcome is a column of `df`.
         """
-        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
+        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("__")]:
             delattr(self, name)  # a fit that fails leaves nothing of an earlier one
         self._refuse({"outcome": y, **misplaced} if y is not None else misplaced)
         results, notes = self._run(partial(self._fit, df))

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from diffdiff.arrays import Bools, Floats, Ints, Keys
+from diffdiff.arrays import Bools, Floats, Ints, Keys, renumber
 from diffdiff.errors import DataError, Notes, count, examples
 
 _YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
@@ -141,12 +141,8 @@ def encode(values: pd.Series) -> tuple[Ints, pd.Index]:
 
 def _encode_range(integers: Any, low: int, high: int) -> tuple[Ints, pd.Index]:
     """Integers that lie close together need a subtraction, and no hash table."""
-    codes = np.subtract(integers, low, dtype=np.int64, casting="unsafe")
-    occurs = np.zeros(high - low + 1, dtype=bool)
-    occurs[codes] = True
-    if not occurs.all():
-        codes = (np.cumsum(occurs) - 1)[codes]
-    return codes, pd.Index(np.flatnonzero(occurs) + low)
+    present, codes = renumber(np.subtract(integers, low, dtype=np.int64, casting="unsafe"), high - low + 1)
+    return codes, pd.Index(present + low)
 
 
 def label_keys(labels: pd.Index) -> Keys:

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Ints, Keys, renumber
+from diffdiff.arrays import HEAD, Bools, Ints, Keys, renumber
 from diffdiff.data.columns import Column, encode, label_keys
 
 _SPREAD = np.uint64(0xD1342543DE82EF95)  # odd, so that pairs of small keys stay distinct
@@ -21,7 +21,7 @@ class Factor:
     codes: Ints  # (rows,)
     n_levels: int
     keys: Callable[[], Keys]  # (levels,), which depend on the labels alone. Only a bootstrap needs them
-    known_counts: Ints | None = None
+    runs: Ints | None = None  # (levels,) rows, if they are known to come level after level
 
     @classmethod
     def read(cls, column: Column) -> Self:
@@ -31,10 +31,8 @@ class Factor:
     @classmethod
     def numbered(cls, name: Hashable, codes: Ints, n: int) -> Self:
         """From codes below n that mean the same in any order of the rows."""
-        counts = np.bincount(codes, minlength=n)
-        present = np.flatnonzero(counts)
-        codes = codes if len(present) == n else renumber(codes, n)[1]
-        return cls((name,), codes, len(present), partial(present.astype, np.uint64), counts[present])
+        present, codes = renumber(codes, n)
+        return cls((name,), codes, len(present), partial(present.astype, np.uint64))
 
     def __str__(self) -> str:
         return "^".join(map(str, self.names))
@@ -42,7 +40,11 @@ class Factor:
     @cached_property
     def counts(self) -> Ints:
         """(levels,) rows."""
-        return np.bincount(self.codes) if self.known_counts is None else self.known_counts
+        return np.bincount(self.codes) if self.runs is None else self.runs
+
+    def has_no_singleton(self) -> bool:
+        head = np.bincount(self.codes[:HEAD], minlength=self.n_levels)
+        return bool(head.min() > 1 or self.counts.min() > 1)
 
     def take(self, rows: Ints) -> Self:
         present, codes = renumber(self.codes.take(rows), self.n_levels)
@@ -71,9 +73,9 @@ class Factor:
 
 def singletons(effects: Sequence[Factor]) -> Bools | None:
     """The rows that are alone in a level, or become so as others go; None if there are none."""
-    counts = [effect.counts for effect in effects]
-    if all(each.min() > 1 for each in counts):
+    if all(effect.has_no_singleton() for effect in effects):
         return None
+    counts = [effect.counts for effect in effects]
     dropped = np.zeros(len(effects[0].codes), dtype=bool)
     while True:
         alone = np.zeros_like(dropped)

@@ -147,7 +147,7 @@ class Reader:
             if "unit" in self.columns and name == self.columns["unit"].name:
                 units = self.units
                 self._factors[name] = Factor(
-                    (name,), units.codes, len(units), partial(label_keys, units.labels), units.counts
+                    (name,), units.codes, len(units), partial(label_keys, units.labels), units.runs
                 )
             elif "time" in self.columns and name == self.columns["time"].name:
                 period, timeline = self.periods()

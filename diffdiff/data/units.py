@@ -22,7 +22,7 @@ class Units:
     labels: pd.Index  # (units,)
     some_row: Ints  # (units,) one of each unit's rows
     placement: Ints | int  # each row's unit; or, where rows come unit after unit, how many each has
-    counts: Ints | None = None  # (units,) rows, where reading found them anyway
+    runs: Ints | None = None  # (units,) rows, if they are known to come unit after unit
 
     def __len__(self) -> int:
         return len(self.labels)

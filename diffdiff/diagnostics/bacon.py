@@ -14,6 +14,7 @@ from diffdiff.errors import DataError, Notes, ParameterError, count
 from diffdiff.estimators.regression.base import LeastSquares
 from diffdiff.estimators.regression.cohorts import CohortTable, panel_table, read_panel
 from diffdiff.estimators.regression.two_way import TwoWayFixedEffects, refuse_constant
+from diffdiff.ols.blocks import by_row
 from diffdiff.ols.fit import fit_model
 from diffdiff.ols.model import Model
 from diffdiff.results.decomposition import BaconResults
@@ -83,7 +84,7 @@ class BaconDecomposition(LeastSquares[BaconResults]):
         att = fitted.effect(is_effect)
         if len(data.terms) > 1:
             direction = fitted.fit.direction(is_effect)  # X M c is the treatment's residual, times c'Mc
-            residual = fitted.fit.by_row(direction / direction[fitted.fit.model.term_columns[0]])
+            residual = by_row(fitted.fit.blocks(), direction / direction[fitted.fit.model.term_columns[0]])
             parts = compare_adjusted(groups, residual)
         else:
             parts = compare_plain(groups)

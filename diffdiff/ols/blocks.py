@@ -103,7 +103,7 @@ class Block:
         """Z'WZ, and the weight of each dummy."""
         wx, n = self.weighted(self.x), len(self.coded)
         grid: list[list[Matrix]] = [[None] * (n + 1) for _ in range(n + 1)]
-        grid[n][n] = np.array([self.x @ row for row in wx]) if len(wx) < 8 else wx @ self.x.T
+        grid[n][n] = np.array([[a @ b for a in self.x] for b in wx]) if len(wx) < 5 else wx @ self.x.T
         weights = [np.zeros(0)]
         for i, (codes, width, means) in enumerate(self.coded):
             assert self.levels is not None
@@ -138,3 +138,11 @@ class Block:
 
 
 Chunk = list[Block]  # whole clusters
+
+
+def by_row(blocks: list[Block], vector: Floats | None) -> Floats:
+    """The column that a vector stands for, or else the residuals, in the order of the model's data."""
+    values = np.empty(sum(map(len, blocks)))
+    for block in blocks:
+        values[block.rows] = block.column(vector)
+    return values

@@ -1,6 +1,5 @@
 """Fit a model: its coefficients and residuals, and the influence of each row on them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -89,16 +88,9 @@ class Fit:
         """The vector that stands for X (X'WX)⁻¹ c."""
         return self.scoring @ (self.loadings.T @ contrast)
 
-    def by_row(self, vector: Floats | None = None) -> Floats:
-        """The column that a vector stands for, or else the residuals, in the order of the model's data."""
-        values = np.empty(len(self.model.data))
-        for block in self.blocks():
-            values[block.rows] = block.column(vector)
-        return values
-
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> list[Block]:
         """For results by row, which need the data in memory."""
-        return (block for chunk in self.chunks.chunks for block in chunk)
+        return [block for chunk in self.chunks.chunks for block in chunk]
 
     def local_scoring(self, block: Block) -> tuple[Ints, Floats]:
         """The scores that a block's rows can have, and their vectors as (those, the block's columns)."""
@@ -111,7 +103,8 @@ class Fit:
         terms = self.recombination.copy()
         if not self.model.data.absorbed:  # the intercept takes back what centring removed
             terms[0] -= self.model.centres[:-1] @ terms
-        return sparse.block_diag([sparse.eye_array(len(self.model.dummy_columns)), terms], format="csr")
+        n = len(self.model.dummy_columns)
+        return sparse.block_diag([sparse.eye_array(n), terms], format="csr") if n else sparse.csr_array(terms)
 
 
 def fit_model(model: Model, n_jobs: int | None, exact: bool = False) -> Fit:

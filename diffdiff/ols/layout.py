@@ -23,7 +23,9 @@ def lay_out(model: Model) -> list[Chunk]:
     if not is_sorted(key):
         by_key = sorting(key)
         key, chunk, counts, level = key[by_key], chunk[by_key], counts[by_key], _ranks(by_key).take(level)
-    order = None if is_sorted(level) else sorting(level)
+    order = (
+        None if (effect.runs is not None and level is effect.codes) or is_sorted(level) else sorting(level)
+    )
     edges = np.concatenate([[0], np.cumsum(counts)])
 
     chunks: dict[int, Chunk] = {}

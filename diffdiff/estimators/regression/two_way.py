@@ -1,22 +1,25 @@
 """The regression on a treatment with unit and time effects."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Bools
+from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.base import estimator
 from diffdiff.data.observations import Observations, Reader, Term
+from diffdiff.data.periods import MAX_PERIODS
 from diffdiff.data.reading import Roles, read_columns
 from diffdiff.errors import DataError, Notes, ParameterError
 from diffdiff.estimators.regression.base import Regression
 from diffdiff.estimators.regression.cautions import Sides
 from diffdiff.estimators.regression.cohorts import CohortTable
+from diffdiff.ols.blocks import Block, by_row
 from diffdiff.ols.model import Model
 from diffdiff.results.decomposition import BaconResults
 from diffdiff.results.regression import RegressionResults
@@ -60,8 +63,22 @@ class TwoWayFixedEffects(Regression[RegressionResults]):
     treated: str | None = None
     post: str | None = None
     bootstrap_weights: str = "rademacher"
-    residuals_: pd.Series = field(init=False)
-    fitted_: pd.Series = field(init=False)
+    _rows_: Callable[[str], pd.Series] = field(init=False)
+
+    @cached_property
+    def residuals_(self) -> pd.Series:
+        check_is_fitted(self)
+        return self._rows_("residual")
+
+    @cached_property
+    def fitted_(self) -> pd.Series:
+        check_is_fitted(self)
+        return self._rows_("fitted")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the two Series, and not what they are computed from on first use."""
+        rows = {"residuals_": self.residuals_, "fitted_": self.fitted_} if "_rows_" in vars(self) else {}
+        return {name: value for name, value in super().__getstate__().items() if name != "_rows_"} | rows
 
     def decompose(self, df: Any) -> BaconResults:
         """Split the coefficient into the comparisons that it averages, with `BaconDecomposition`.
@@ -80,9 +97,7 @@ class TwoWayFixedEffects(Regression[RegressionResults]):
         data = self._without_singletons(data, notes)
         fitted = self._regress(Model(data), _sides(data, notes), partial(refuse_constant, treatment), notes)
         results = fitted.single_effect(notes, **self._fields(fitted, ("Treatment", treatment.label)))
-        index, fit = reader.index(data), fitted.fit
-        self.residuals_ = pd.Series(fit.by_row(), index, name="residual", copy=False)
-        self.fitted_ = pd.Series(fit.by_row(fit.explained), index, name="fitted", copy=False)
+        self._rows_ = partial(_series, fitted.fit.blocks(), fitted.fit.explained, reader.index(data))
         return results
 
     def _roles(self) -> Roles:
@@ -112,21 +127,33 @@ def refuse_constant(treatment: Term, _: Bools) -> NoReturn:
     )
 
 
+def _series(blocks: list[Block], explained: Floats, index: pd.Index, name: str) -> pd.Series:
+    return pd.Series(by_row(blocks, explained if name == "fitted" else None), index, name=name, copy=False)
+
+
 def _sides(data: Observations, notes: Notes) -> Sides:
-    """Who is treated, with a warning if some unit is seen before its own start but after another's."""
+    """Who is treated, with a warning if they start at different times."""
     (unit, time), dose = data.absorbed[:2], data.terms[0].values
     treated = dose != 0
     if treated.all():  # a dose with a baseline of its own
         treated = dose > dose.min()
-    period, never = time.codes.astype(np.int16), np.int16(time.n_levels)  # short integers are quicker
-    starts = np.full(unit.n_levels, never)
-    np.minimum.at(starts, unit.codes, never + (period - never) * treated)
-    start = starts.take(unit.codes)
-    if not ((starts.min() <= period) & (period < start) & (start < never)).any():
-        return Sides(treated, controls=start == never)
-    notes.warn(
-        "Units start treatment in different periods, so this coefficient uses treated units as controls, "
-        "and is biased if effects change over time. BaconDecomposition (or `decompose`) shows by how "
-        "much, and CallawaySantAnna avoids it."
-    )
-    return Sides(treated)
+    # Where rows come unit after unit, the first few units usually settle it.
+    head = [slice(unit.runs[:1_000].sum())] if unit.runs is not None else []
+    for rows in [*head, slice(None)]:
+        if (controls := _controls(unit.codes[rows], time.codes[rows], treated[rows])) is None:
+            notes.warn(
+                "Units start treatment in different periods, so this coefficient uses treated units as "
+                "controls, and is biased if effects change over time. BaconDecomposition (or `decompose`) "
+                "shows by how much, and CallawaySantAnna avoids it."
+            )
+            break
+    return Sides(treated, controls)
+
+
+def _controls(unit: Ints, time: Ints, treated: Bools) -> Bools | None:
+    """The never treated's rows; or None if some unit is seen before its own start, but after another's."""
+    period, never = time.astype(np.int16), np.int16(MAX_PERIODS)  # short integers are quicker
+    starts = np.full(unit.max() + 1, never)
+    np.minimum.at(starts, unit, never + (period - never) * treated)
+    start = starts.take(unit)
+    return None if ((starts.min() <= period) & (period < start) & (start < never)).any() else start == never

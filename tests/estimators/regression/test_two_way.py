@@ -1,9 +1,11 @@
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import diffdiff as dd
-from tests.helpers import BY_TREATMENT, ROLES, has_note, refused, warned
+from tests.helpers import BY_TREATMENT, ROLES, has_note, refused, simulate, warned
 
 GROUPS = {"first_treat": None, "treated": "treated", "post": "post"}
 
@@ -86,3 +88,19 @@ def test_recovery():
 def test_staggered_starts_in_other_guises(df):
     assert has_note(fit(df, **GROUPS | {"post": "d"}), "as controls")
     assert has_note(fit(df.assign(d=df.d + 1), **BY_TREATMENT), "as controls")
+
+
+def test_a_late_starter_far_down_the_rows():
+    df = simulate(3000)
+    assert has_note(fit(df[df.g.isin([0, 4]) | (df.id > 2900)]), "as controls")
+
+
+def test_residuals_belong_to_the_last_fit_and_survive_a_pickle(df):
+    fitted = estimator().fit(df)
+    expected = fitted.fitted_
+    fitted.fit(changed := df.assign(y=2 * df.y))
+    changed["y"] = 0.0
+    for each in (pickle.loads(pickle.dumps(fitted)), fitted):
+        assert_allclose(each.fitted_, 2 * expected)
+        assert each.residuals_.index.equals(df.index)
+    assert not hasattr(estimator(), "residuals_")
