@@ -17,6 +17,7 @@ from diffdiff.errors import DataError, ParameterError
 
 _NAME = r"`[^`]*`|[^\W\d][\w.]*"
 _QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+_LAG = r"(?<![\w.])lag(?=\()|(?<=\.)(shift|diff|pct_change)(?=\()"
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -137,13 +138,17 @@ class Formula:
         found = re.search(rf"(?<![\w.]){spaced}(?!\w)", self.text)
         return (found.start(), len(found[0])) if found else (0, len(self.text))
 
+    @property
+    def _unquoted(self) -> str:
+        return re.sub(_QUOTED, lambda quoted: "_" * len(quoted[0]), self.text)
+
     @cached_property
     def _outermost(self) -> str:
         return self._masked(groups=True)
 
     def _masked(self, groups: bool) -> str:
         """The text with the insides of quotes and calls blanked out; and of `groups`, as in (a + b)."""
-        text = re.sub(_QUOTED, lambda quoted: "_" * len(quoted[0]), self.text)
+        text = self._unquoted
         if quote := re.search("[`'\"]", text):
             raise self.slip("This quote is never closed.", quote.start(), 1)
         opened: list[int] = []
@@ -167,7 +172,8 @@ class Formula:
             raise self.slip("Fixed effects cannot stand here.", outermost.index("|"), 1)
         if dot := re.search(r"(?<![\w.)\]])\.(?![\w.])", outermost):
             raise self.slip("Write out the columns that the dot stands for.", dot.start(), 1)
-        if lag := re.search(r"(?<![\w.])lag(?=\()|(?<=\.)(shift|diff|pct_change)(?=\()", self.text):
+        # A lag leaves a gap wherever the rows begin, so dropping that row would go on until none is left.
+        if (lag := re.search(_LAG, self._unquoted)) and "fill" not in self._unquoted:
             problem = "A lag would run across units, in the order of the rows. Make it a column first."
             raise self.slip(problem, lag.start(), len(lag[0]))
         try:

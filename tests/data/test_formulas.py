@@ -3,7 +3,7 @@
 import pytest
 
 import diffdiff as dd
-from tests.helpers import fit, warned
+from tests.helpers import assert_same, fit, warned
 
 
 def marked(error):
@@ -81,3 +81,8 @@ def test_powers_that_mean_something(df):
         dd.DifferenceInDifferences("y ~ (treated + post)**2 + {x**2} + np.log(1 + (xt**2))").fit(df).results_
     )
     assert len(results.coefficients) == 6
+
+
+def test_what_only_looks_like_a_lag_that_leaves_gaps(df):
+    df = df.assign(**{"lag(xt)": df.xt.shift(fill_value=0)})
+    assert_same(fit(df, covariates="~ I(xt.shift(fill_value=0))"), fit(df, covariates="~ `lag(xt)`"))
