@@ -54,6 +54,22 @@ def sorting(codes: Ints) -> Ints:
     return order.take(sorting(codes.take(order) >> 16))
 
 
+def positions_by(codes: Ints, n: int = 0) -> list[Ints]:
+    """Where each code stands, for at least n codes."""
+    return np.split(sorting(codes), np.cumsum(np.bincount(codes, minlength=n))[:-1])
+
+
+def one_for_each(codes: Ints, n: int, values: Ints | None = None) -> Ints:
+    """For each code below n, the value of some entry that has it; by default, that entry's position."""
+    chosen = np.zeros(n, dtype=np.int64)
+    chosen[codes] = np.arange(len(codes)) if values is None else values
+    return chosen
+
+
+def repeated(cycle: Ints, n: int) -> Ints:
+    return cycle if len(cycle) == n else np.tile(cycle, n // len(cycle))
+
+
 def take_last(array: Any, positions: Ints) -> Any:
     """Take positions on the last axis, into a new array in C order."""
     if array.strides[-1] == 0:  # a broadcast constant

@@ -10,7 +10,7 @@ from diffdiff.arrays import Floats, Ints
 from diffdiff.data.columns import Column, read_number
 from diffdiff.data.periods import Timeline
 from diffdiff.data.units import Units
-from diffdiff.errors import Notes, count, examples, label_text
+from diffdiff.errors import DataError, Notes, count, examples, label_text
 
 
 @dataclass(frozen=True)
@@ -115,6 +115,13 @@ def from_groups(
         )
     cohort, cohorts = _number_cohorts(np.array([np.inf, timeline.values[start]]), [None, None], timeline)
     return cohort[ever.astype(np.int64)], cohorts
+
+
+def nothing_to_compare(adoption: str) -> DataError:
+    return DataError(
+        f"The {adoption} leaves nothing to compare. It takes a cohort with a period before its adoption and "
+        "anticipation, and units that are still untreated in a later period."
+    )
 
 
 def _means_never(label: Any) -> bool:

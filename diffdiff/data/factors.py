@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from diffdiff.arrays import HEAD, Bools, Ints, Keys, renumber
+from diffdiff.arrays import HEAD, Bools, Ints, Keys, one_for_each, renumber
 from diffdiff.data.columns import Column, encode, label_keys
 
 _SPREAD = np.uint64(0xD1342543DE82EF95)  # odd, so that pairs of small keys stay distinct
@@ -66,8 +66,7 @@ class Factor:
             return np.arange(self.n_levels)
         if other.n_levels > self.n_levels:
             return None
-        holder = np.empty(self.n_levels, dtype=np.int64)
-        holder[self.codes] = other.codes
+        holder = one_for_each(self.codes, self.n_levels, other.codes)
         return holder if np.array_equal(holder.take(self.codes), other.codes) else None
 
 

@@ -1,4 +1,4 @@
-"""The usable rows of a regression, as codes and arrays in the user's order."""
+"""Code the usable rows, in the user's order: their units, periods and cohorts, and a regression's factors."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -8,18 +8,17 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.arrays import Bools, Floats, Ints, repeated
 from diffdiff.data.adoption import Cohorts, from_first_treat, from_groups, from_treatment
-from diffdiff.data.columns import Column, label_keys
+from diffdiff.data.columns import Column, comparable, label_keys
 from diffdiff.data.factors import Factor, singletons
-from diffdiff.data.periods import Timeline
+from diffdiff.data.periods import Timeline, read_periods
 from diffdiff.data.reading import Usable
-from diffdiff.data.reshape import repeated_pairs
-from diffdiff.data.rows import read_cycle, repeated
-from diffdiff.data.units import Units, read_units
+from diffdiff.data.units import Units, read_units, repeated_pairs
 from diffdiff.errors import DataError, Notes, count, listing
 
 Kind = Literal["intercept", "main", "effect", "covariate"]
+_LABELS = ("unit", "time", "cluster", "absorb")
 
 
 class Term(NamedTuple):
@@ -117,8 +116,6 @@ class Reader:
         self.usable, self.notes = usable, notes
         self.columns = {column.role: column for column in usable.columns}
         self._factors: dict[Hashable, Factor] = {}
-        self._units: Units | None = None
-        self._periods: dict[str, tuple[Ints, Timeline]] = {}
 
     def values(self, role: str) -> Floats:
         return self.columns[role].values.to_numpy()
@@ -128,17 +125,26 @@ class Reader:
         index = self.columns["outcome"].values.index
         return index if data.rows is None else index[data.rows]
 
-    @property
+    @cached_property
     def units(self) -> Units:
-        if self._units is None:
-            self._units = read_units(self.columns.get("unit"), len(self.values("outcome")))
-        return self._units
+        return read_units(self.columns.get("unit"), len(self.values("outcome")))
 
-    def periods(self, role: str = "time") -> tuple[Ints, Timeline]:
-        if role not in self._periods:
-            cycle, timeline = read_cycle(self.columns[role], self.units, self.notes)
-            self._periods[role] = repeated(cycle, len(self.values("outcome"))), timeline
-        return self._periods[role]
+    @cached_property
+    def cycle(self) -> tuple[Ints, Timeline]:
+        """Where every unit repeats the periods of the first, only those need reading."""
+        time = self.columns["time"]
+        values, run = comparable(time.values), self.units.run
+        repeats = run > 1 and (values[run:] == values[:-run]).all()
+        return read_periods(time.take(slice(run)) if repeats else time, self.notes)
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.cycle[1]
+
+    @cached_property
+    def period(self) -> Ints:
+        """(rows,) position in the timeline."""
+        return repeated(self.cycle[0], len(self.values("outcome")))
 
     def factor(self, column: Column) -> Factor:
         """The unit and the time have their own readers, whichever role asks for them."""
@@ -150,8 +156,7 @@ class Reader:
                     (name,), units.codes, len(units), partial(label_keys, units.labels), units.runs
                 )
             elif "time" in self.columns and name == self.columns["time"].name:
-                period, timeline = self.periods()
-                self._factors[name] = Factor.numbered(name, period, len(timeline.values))
+                self._factors[name] = Factor.numbered(name, self.period, len(self.timeline.values))
             else:
                 self._factors[name] = Factor.read(column)
         return self._factors[name]
@@ -168,21 +173,23 @@ class Reader:
             for term in self.usable.terms
         ]
 
-    def timing(self, must_stay_on: bool = True) -> Timing:
-        """From `first_treat`, `treatment`, or `treated` and `post`: whichever was read."""
-        (period, timeline), units, notes = self.periods(), self.units, self.notes
+    def adoption(self, must_stay_on: bool = True) -> tuple[Column, Ints, Cohorts]:
+        """Each unit's cohort, from what was read: `first_treat`, `treatment`, or `treated` and `post`."""
+        units, timeline, notes = self.units, self.timeline, self.notes
         if column := self.columns.get("first_treat"):
-            cohort, cohorts = from_first_treat(column, units, timeline, notes)
-        elif column := self.columns.get("treatment"):
-            cohort, cohorts = from_treatment(column, units, period, timeline, notes, must_stay_on)
-        else:
-            column = self.columns["treated"]
-            cohort, cohorts = from_groups(column, self.columns["post"], units, period, timeline, notes)
-        return Timing(period, timeline, cohort.take(units.codes), cohorts, str(column))
+            return column, *from_first_treat(column, units, timeline, notes)
+        if column := self.columns.get("treatment"):
+            return column, *from_treatment(column, units, self.period, timeline, notes, must_stay_on)
+        column = self.columns["treated"]
+        return column, *from_groups(column, self.columns["post"], units, self.period, timeline, notes)
+
+    def timing(self, must_stay_on: bool = True) -> Timing:
+        column, cohort, cohorts = self.adoption(must_stay_on)
+        return Timing(self.period, self.timeline, cohort.take(self.units.codes), cohorts, str(column))
 
     def refuse_repeats(self) -> None:
         """Raise if a unit has two rows in one period."""
-        (period, timeline), units = self.periods(), self.units
+        period, timeline, units = self.period, self.timeline, self.units
         pair = units.codes * len(timeline.values) + period
         if (pair[1:] > pair[:-1]).all():
             return
@@ -215,6 +222,3 @@ class Reader:
             clusters=[self.factor(by_name[name]) for name in clusters],
             timing=timing,
         )
-
-
-_LABELS = ("unit", "time", "cluster", "absorb")

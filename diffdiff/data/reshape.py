@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints, blocks, sorting
+from diffdiff.arrays import Bools, Floats, Ints, blocks, positions_by, sorting
 from diffdiff.data.design import condition
 from diffdiff.data.layouts import CrossSections, Panel
-from diffdiff.data.periods import Timeline
 from diffdiff.data.rows import Rows
-from diffdiff.data.units import Units
-from diffdiff.errors import DataError, count, examples
+from diffdiff.data.units import repeated_pairs
+from diffdiff.errors import count
 
 CHUNK_ROWS = 2**20
 # A chunk's scores are summed by cluster in one array, so many small clusters need smaller chunks.
@@ -105,8 +104,7 @@ def _pieces(rows: Rows, cluster: Ints | None, order: Ints) -> Iterator[Ints]:
         return (part.start + sorting(order[part]) for part in parts)
     n_chunks = max(n_chunks, cluster.max() * len(rows.timeline.values) / CHUNK_CLUSTER_PERIODS)
     chunk = cluster * int(np.ceil(n_chunks)) // (cluster.max() + 1)
-    pieces = np.split(sorting(chunk), np.cumsum(np.bincount(chunk))[:-1])
-    return (piece[sorting(order[piece])] for piece in pieces if len(piece))
+    return (piece[sorting(order[piece])] for piece in positions_by(chunk) if len(piece))
 
 
 def _check_density(rows: Rows) -> None:
@@ -116,14 +114,3 @@ def _check_density(rows: Rows) -> None:
             f"has {count(n_periods, 'period')}, but a unit is seen in {len(rows.y) / n_units:.1f} of them on "
             "average. Round it to coarser periods, or pass panel=False for repeated cross-sections."
         )
-
-
-def repeated_pairs(repeated: Ints, units: Units, timeline: Timeline, advice: str) -> DataError:
-    """The error for pairs of unit and period, coded as period × units + unit, that have several rows."""
-    period, unit = np.divmod(repeated[:3], len(units))
-    pairs = examples(zip(units.labels[unit], timeline.labels[period], strict=True))
-    return DataError(
-        f"The {units.column} and the {timeline.column} repeat {count(len(repeated), 'pair')} of "
-        f"unit and period, such as {pairs}. A panel has one row for each. Remove or average the extra "
-        f"rows, or {advice} for repeated cross-sections."
-    )

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from diffdiff.arrays import Floats, Ints, Keys
-from diffdiff.data.adoption import Cohorts, from_first_treat, from_treatment
-from diffdiff.data.columns import Column, comparable
-from diffdiff.data.periods import Timeline, read_periods
+from diffdiff.arrays import Floats, Ints, Keys, repeated
+from diffdiff.data.adoption import Cohorts
+from diffdiff.data.observations import Reader
+from diffdiff.data.periods import Timeline
 from diffdiff.data.reading import Roles, read_columns
-from diffdiff.data.units import Units, read_clusters, read_units
+from diffdiff.data.units import Units, read_clusters
 from diffdiff.errors import Notes
 
 
@@ -45,39 +45,20 @@ class Rows:
 def read_rows(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
     """Read a design in which each unit adopts once, and lies in one cluster."""
     roles.timing("first_treat", "treatment")
-    read = read_columns(df, roles, missing, notes)
-    by_role = {column.role: column for column in read.columns}
-    y = by_role["outcome"].values.to_numpy()
-    units = read_units(by_role.get("unit"), len(y))
-    cycle, timeline = read_cycle(by_role["time"], units, notes)
-    if adoption := by_role.get("first_treat"):
-        cohort, cohorts = from_first_treat(adoption, units, timeline, notes)
-    else:
-        adoption = by_role["treatment"]
-        cohort, cohorts = from_treatment(adoption, units, repeated(cycle, len(y)), timeline, notes)
-    cluster, key = read_clusters(read.playing("cluster"), units)
+    reader = Reader(read_columns(df, roles, missing, notes), notes)
+    (cycle, timeline), (column, cohort, cohorts), terms = reader.cycle, reader.adoption(), reader.covariates()
+    cluster, key = read_clusters(reader.usable.playing("cluster"), reader.units)
     return Rows(
-        y=y,
-        weights=read.relative_weights(),
-        covariates=[term.values.to_numpy() for term in read.terms],
-        terms=[read.covariates.describe(term.name) for term in read.terms],
+        y=reader.values("outcome"),
+        weights=reader.usable.relative_weights(),
+        covariates=[term.values for term in terms],
+        terms=[term.label for term in terms],
         cycle=cycle,
         timeline=timeline,
-        units=units,
+        units=reader.units,
         cohort=cohort,
         cohorts=cohorts,
         cluster=cluster,
         key=key,
-        adoption=str(adoption),
+        adoption=str(column),
     )
-
-
-def read_cycle(time: Column, units: Units, notes: Notes) -> tuple[Ints, Timeline]:
-    """Where every unit repeats the periods of the first, only those need reading."""
-    values, run = comparable(time.values), units.run
-    repeats = run > 1 and (values[run:] == values[:-run]).all()
-    return read_periods(time.take(slice(run)) if repeats else time, notes)
-
-
-def repeated(cycle: Ints, n_rows: int) -> Ints:
-    return cycle if len(cycle) == n_rows else np.tile(cycle, n_rows // len(cycle))

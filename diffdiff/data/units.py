@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffdiff.arrays import Ints, Keys, is_sorted
+from diffdiff.arrays import Ints, Keys, is_sorted, one_for_each
 from diffdiff.data.columns import Column, comparable, encode, label_keys
-from diffdiff.data.periods import MAX_PERIODS
+from diffdiff.data.periods import MAX_PERIODS, Timeline
 from diffdiff.errors import DataError, count, examples, listing
 
 
@@ -83,9 +83,7 @@ def read_units(column: Column | None, n_rows: int) -> Units:
         counts = np.diff(first, append=n_rows)
         return Units(column, pd.Index(ids[first]), first, np.repeat(np.arange(len(first)), counts), counts)
     codes, labels = encode(column.values)
-    some_row = np.empty(len(labels), dtype=np.int64)
-    some_row[codes] = np.arange(n_rows)
-    return Units(column, labels, some_row, codes)
+    return Units(column, labels, one_for_each(codes, len(labels)), codes)
 
 
 def _common_run(ids: Any) -> int:
@@ -117,3 +115,14 @@ def read_clusters(columns: Sequence[Column], units: Units) -> tuple[Ints | None,
     if not by_unit:
         cluster = units.constant(cluster, columns[0], "Give each unit one cluster, such as its first.")
     return cluster, label_keys(labels)[cluster]
+
+
+def repeated_pairs(repeated: Ints, units: Units, timeline: Timeline, advice: str) -> DataError:
+    """The error for pairs of unit and period, coded as period × units + unit, that have several rows."""
+    period, unit = np.divmod(repeated[:3], len(units))
+    pairs = examples(zip(units.labels[unit], timeline.labels[period], strict=True))
+    return DataError(
+        f"The {units.column} and the {timeline.column} repeat {count(len(repeated), 'pair')} of "
+        f"unit and period, such as {pairs}. A panel has one row for each. Remove or average the extra "
+        f"rows, or {advice} for repeated cross-sections."
+    )

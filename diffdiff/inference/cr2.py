@@ -21,7 +21,7 @@ from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks, dense, renumber
 from diffdiff.errors import DataError, count
 from diffdiff.inference.satterthwaite import Factors, Satterthwaite
 from diffdiff.inference.scores import Root, ScoreSums
-from diffdiff.linalg.matrices import Matrix, compact, join, scale_rows, used_columns
+from diffdiff.linalg.matrices import Matrix, compact, join, one_a_row, scale_rows, used_columns
 from diffdiff.linalg.roots import inverse_root_times
 from diffdiff.ols.blocks import Chunk
 from diffdiff.ols.explicit import Explicit
@@ -120,7 +120,7 @@ class _Batch(NamedTuple):
         y = wz @ bread - z @ (bread if data.omega is None else dense(basis @ data.omega @ basis.T)) / 2
         pair = np.arange(len(rows)).repeat(rows.shape[1]) * n_levels + level
         present, pair = renumber(pair, len(rows) * n_levels)
-        return cls(data, rows, basis, z, wz, y, _one_a_row(np.ones(len(flat)), pair, len(present)))
+        return cls(data, rows, basis, z, wz, y, one_a_row(pair, len(present)))
 
     def stack(self, matrix: Floats) -> Floats:
         return matrix.reshape(*self.rows.shape, matrix.shape[1])
@@ -163,8 +163,4 @@ class _Batch(NamedTuple):
         level, n_levels = design.level[flat], len(design.level_weight)
         root = np.sqrt(design.level_weight[level])
         y = design.w[flat] / root - root * self.data.spread[level] / 2
-        return _one_a_row(1 / root, level, n_levels), _one_a_row(y, level, n_levels)
-
-
-def _one_a_row(values: Floats, columns: Ints, width: int) -> Sparse:
-    return sparse.csr_array((values, columns, np.arange(len(values) + 1)), shape=(len(values), width))
+        return one_a_row(level, n_levels, 1 / root), one_a_row(level, n_levels, y)

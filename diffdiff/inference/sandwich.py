@@ -14,7 +14,7 @@ from diffdiff.errors import Notes, count
 from diffdiff.inference.covariance import FactoredCovariance
 from diffdiff.inference.cr2 import bias_reduced
 from diffdiff.inference.scores import Root, Scores, ScoreSums
-from diffdiff.inference.variance import ROUNDING
+from diffdiff.inference.variance import ONE_CLUSTER, ROUNDING
 from diffdiff.ols.blocks import Block, Chunk
 from diffdiff.ols.explicit import Explicit
 from diffdiff.ols.fit import Fit
@@ -39,7 +39,7 @@ def sandwich(fit: Fit, vcov: str, notes: Notes) -> Sandwich:
     g = min((cluster.n_levels for cluster in model.data.clusters), default=n)
     df = float(g - 1 if vcov in CLUSTERED else max(n - k, 0))
     if g < 2:
-        notes.warn("There is only 1 cluster, so there are no standard errors. Choose a finer `cluster`.")
+        notes.warn(ONE_CLUSTER)
     elif n <= k:
         notes.warn(
             f"There are {count(n, 'row')} for {count(k, 'parameter')}, so there are no standard errors."

@@ -16,9 +16,10 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from diffdiff import progress
-from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks, dense, renumber
+from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks, dense, one_for_each, renumber
 from diffdiff.data.layouts import Chunk
 from diffdiff.inference.bootstrap import Bootstrap
+from diffdiff.linalg.matrices import one_a_row
 
 
 class Scores(NamedTuple):
@@ -109,15 +110,13 @@ def _by_cluster(
             progress.advance(values.shape[1] / n_units)
         return
     clusters, cluster = renumber(cluster, int(cluster.max()) + 1)
-    members = np.empty(len(clusters), dtype=np.int64)
-    members[cluster] = np.arange(n_units)
     partial_sums, places = [], []
     for rows, columns, values in scores:
         present, sums = _sum_by(cluster[rows], values)
         partial_sums.append(Root(columns, sums))
         places.append(present)
         progress.advance(values.shape[1] / n_units)
-    yield _gather(partial_sums, places, (n_columns, len(clusters))), members
+    yield _gather(partial_sums, places, (n_columns, len(clusters))), one_for_each(cluster, len(clusters))
 
 
 def _sum_by(cluster: Ints, values: Floats) -> tuple[Ints, Floats]:
@@ -128,9 +127,7 @@ def _sum_by(cluster: Ints, values: Floats) -> tuple[Ints, Floats]:
     if (cluster[1:] > cluster[:-1]).all():
         return cluster, values
     present, code = renumber(cluster, int(cluster.max()) + 1)
-    n = len(code)
-    membership = sparse.csc_array((np.ones(n), code, np.arange(n + 1)), shape=(len(present), n))
-    return present, (membership @ values.T).T
+    return present, (one_a_row(code, len(present)).T @ values.T).T
 
 
 def _gather(roots: list[Root], places: list[Ints], shape: tuple[int, int]) -> Root:

@@ -14,6 +14,7 @@ from diffdiff.inference.covariance import Covariance, FactoredCovariance
 from diffdiff.inference.scores import Scores, ScoreSums, sum_scores
 
 FEW_CLUSTERS = 30
+ONE_CLUSTER = "There is only 1 cluster, so there are no standard errors. Choose a finer `cluster`."
 ROUNDING = 1e-14  # a standard error up to this share of an estimate's scale is rounding error
 
 
@@ -27,7 +28,7 @@ class Variance:
     @classmethod
     def clustered(cls, n_clusters: int, bootstrap: Bootstrap | None, notes: Notes) -> Self:
         if n_clusters == 1:
-            notes.warn("There is only 1 cluster, so there are no standard errors. Choose a finer `cluster`.")
+            notes.warn(ONE_CLUSTER)
         elif n_clusters < FEW_CLUSTERS:
             notes.warn(
                 f"There are only {count(n_clusters, 'cluster')}. With fewer than {FEW_CLUSTERS}, standard "

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
-from diffdiff.arrays import Floats
+from diffdiff.arrays import Floats, Ints
 from diffdiff.errors import count
 from diffdiff.inference.covariance import Covariance
 
@@ -55,6 +55,13 @@ def wald_test(estimate: Floats, covariance: Covariance, df: float) -> Hypothesis
     if np.isinf(df):
         return HypothesisTest(statistic, q, float(special.chdtrc(q, statistic)))
     return HypothesisTest(statistic / q, (q, df), float(special.fdtrc(q, df, statistic / q)))
+
+
+def pretrend_test(leads: Ints, estimate: Floats, covariance: Covariance, df: float) -> HypothesisTest:
+    """The Wald test of the estimates at these positions."""
+    if len(leads) == 0:
+        return HypothesisTest.unavailable("no effect is estimated before adoption")
+    return wald_test(estimate[leads], covariance.take(leads), df)
 
 
 def _quadratic_form(correlation: Floats, z: Floats) -> float:

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from diffdiff import progress
-from diffdiff.arrays import Bools, Floats, Ints, dense, sorting
+from diffdiff.arrays import Bools, Floats, Ints, dense, positions_by
 from diffdiff.errors import DataError
 from diffdiff.linalg.least_squares import RANK_TOLERANCE, invert
 from diffdiff.linalg.matrices import Matrix, compact, diagonal, join, place
@@ -129,5 +129,4 @@ def _connected(products: Matrix) -> list[Ints]:
         return [np.arange(len(products))]
     from scipy.sparse.csgraph import connected_components
 
-    component = connected_components(products, directed=False)[1]
-    return np.split(sorting(component), np.cumsum(np.bincount(component))[:-1])
+    return positions_by(connected_components(products, directed=False)[1])

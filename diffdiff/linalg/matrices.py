@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from diffdiff.arrays import Floats, Ints, dense
+from diffdiff.arrays import Floats, Ints, Sparse, dense
 
 Matrix: TypeAlias = Any  # a numpy array or a scipy.sparse array
 
@@ -32,6 +32,12 @@ def crosstab(a: Ints, n_a: int, b: Ints, n_b: int, values: Floats | None) -> Mat
     pair = a * n_b
     pair += b
     return np.bincount(pair, values, n_a * n_b).reshape(n_a, n_b).astype(float, copy=False)
+
+
+def one_a_row(columns: Ints, width: int, values: Floats | None = None) -> Sparse:
+    """A matrix with one entry in each row, which is 1 by default: the dummies of some codes."""
+    n = len(columns)
+    return sparse.csr_array((np.ones(n) if values is None else values, columns, np.arange(n + 1)), (n, width))
 
 
 def join(grid: Sequence[Sequence[Matrix]]) -> Matrix:

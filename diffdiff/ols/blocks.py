@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
 from diffdiff.arrays import Floats, Ints
-from diffdiff.linalg.matrices import Matrix, crosstab, diagonal, join, scale_rows
+from diffdiff.linalg.matrices import Matrix, crosstab, diagonal, join, one_a_row, scale_rows
 
 
 class Levels(NamedTuple):
@@ -125,11 +124,7 @@ class Block:
 
     def undemeaned(self) -> Matrix:
         """(rows, columns): Z with the dummies as 0 and 1."""
-        ones, pointers = np.ones(len(self)), np.arange(len(self) + 1)
-        dummies = [
-            sparse.csr_array((ones, codes, pointers), (len(self), width)) for codes, width, _ in self.coded
-        ]
-        return join([[*dummies, self.x.T]])
+        return join([[*(one_a_row(codes, width) for codes, width, _ in self.coded), self.x.T]])
 
     def _spans(self) -> Iterator[tuple[slice, Coded]]:
         stop = 0

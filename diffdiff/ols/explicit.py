@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from diffdiff.arrays import BLOCK, Floats, Ints, blocks
-from diffdiff.linalg.matrices import Matrix, compact, join, place, row_products, scale_rows
+from diffdiff.linalg.matrices import Matrix, compact, join, one_a_row, place, row_products, scale_rows
 from diffdiff.ols.blocks import Block
 
 
@@ -51,8 +50,7 @@ class Explicit:
 
     def level_means(self, values: Floats) -> Matrix:
         """(levels, columns): Σ value z over each level's weight."""
-        n = len(self)
-        summing = sparse.csc_array((values, self.level, np.arange(n + 1)), (len(self.level_weight), n))
+        summing = one_a_row(self.level, len(self.level_weight), values).T
         sums = summing @ self.raw - scale_rows(self.means, np.bincount(self.level, values))
         return compact(scale_rows(sums, 1 / self.level_weight))
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from diffdiff.arrays import CACHED, Ints, blocks, is_sorted, sorting
+from diffdiff.arrays import CACHED, Ints, blocks, is_sorted, one_for_each, sorting
 from diffdiff.data import reshape
 from diffdiff.data.factors import Factor
 from diffdiff.linalg.matrices import crosstab, scale_rows
@@ -51,17 +51,14 @@ def _chunk_of_level(model: Model, effect: Factor, group: Ints) -> Ints:
     return cluster * n_chunks // (cluster.max() + 1)
 
 
-def _ranks(order: Ints) -> Ints:
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order))
-    return ranks
-
-
 def _group_of_level(model: Model, effect: Factor) -> Ints:
-    group = np.zeros(effect.n_levels, dtype=np.int64)
-    if model.dummies is not None and model.dummies.group is not None:
-        group[effect.codes] = model.dummies.group
-    return group
+    if model.dummies is None or model.dummies.group is None:
+        return np.zeros(effect.n_levels, dtype=np.int64)
+    return one_for_each(effect.codes, effect.n_levels, model.dummies.group)
+
+
+def _ranks(order: Ints) -> Ints:
+    return one_for_each(order, len(order))
 
 
 def _runs(key: Ints, edges: Ints) -> Iterator[tuple[int, int]]:

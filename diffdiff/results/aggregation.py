@@ -1,4 +1,4 @@
-"""Cohort-by-period effects, and their averages. Every standard error here is the delta method's."""
+"""Cohort-by-period effects, and their averages. Standard errors are by the delta method, or refits."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from scipy import sparse
 from diffdiff.arrays import Bools, Floats, Ints, Sparse, elapsed
 from diffdiff.errors import ParameterError, label_text
 from diffdiff.inference.covariance import Covariance
+from diffdiff.linalg.matrices import one_a_row
 from diffdiff.parameters import NOT_NEGATIVE, NUMBER, check, one_of, optional
 from diffdiff.results.effects import Effects, EffectsData, Reporting
 from diffdiff.results.estimate import Estimate
@@ -160,9 +161,7 @@ class CellEffects:
         return self.covariance.transform(means.jacobian)
 
     def _cells(self, cells: Ints) -> Means:
-        n = len(cells)
-        picks = sparse.csr_array((np.ones(n), cells, np.arange(n + 1)), shape=(n, len(self.covariance)))
-        return Means(self.estimate[cells], picks)
+        return Means(self.estimate[cells], one_a_row(cells, len(self.covariance)))
 
     def _weighted_mean(self, parts: Means, which: Ints, row: Ints | None = None) -> Means:
         """θ = Σ W θ_k / Σ W in each row, with W = size[which]. Sizes vary too: ∂θ/∂W = Σ (θ_k − θ) / Σ W."""

@@ -45,6 +45,13 @@ class Reporting:
         df = covariance.df() if np.isfinite(se) else None
         return Estimate(float(value), float(se), self.df if df is None else float(df[0]), self.alpha)
 
+    def combined(self, weights: Floats, values: Floats, covariance: Covariance) -> Estimate:
+        """A linear combination. A value that is NaN spoils it only if it has weight."""
+        used = weights != 0
+        return self.single(
+            weights[used] @ values[used], covariance.transform(sparse.csr_array(weights[None]))
+        )
+
     def missing(self) -> Estimate:
         return Estimate(np.nan, np.nan, self.df, self.alpha)
 
@@ -79,13 +86,12 @@ class EffectsData:
         )
 
     def combine(self, weights: Floats) -> Estimate:
-        used = weights != 0
-        value = weights[used] @ self.values[used]
-        estimate = self.reporting.single(value, self.covariance.transform(sparse.csr_array(weights[None])))
-        is_one_row = weights[used].tolist() == [1]
-        return replace(
-            estimate, _inverted=(self.inverted or {}).get(int(used.argmax())) if is_one_row else None
+        estimate, used = (
+            self.reporting.combined(weights, self.values, self.covariance),
+            np.flatnonzero(weights),
         )
+        is_one_row = weights[used].tolist() == [1]
+        return replace(estimate, _inverted=(self.inverted or {}).get(int(used[0])) if is_one_row else None)
 
 
 class Effects:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from diffdiff.arrays import Floats
 from diffdiff.errors import ParameterError
-from diffdiff.inference.wald import HypothesisTest, wald_test
+from diffdiff.inference.wald import HypothesisTest, pretrend_test
 from diffdiff.results.aggregation import empty_window, read_window
 from diffdiff.results.base import Results
 from diffdiff.results.effects import Effects, EffectsData
@@ -148,6 +148,4 @@ class SunAbrahamResults(StaggeredResults, RegressionResults):
 def _test_leads(study: Effects, anticipation: float) -> HypothesisTest:
     data = study._data
     leads = np.flatnonzero((data.labels < -anticipation) & np.isfinite(data.values) & ~data.reference)
-    if len(leads) == 0:
-        return HypothesisTest.unavailable("no effect is estimated before adoption")
-    return wald_test(data.values[leads], data.covariance.take(leads), data.reporting.df)
+    return pretrend_test(leads, data.values, data.covariance, data.reporting.df)

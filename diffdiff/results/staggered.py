@@ -8,7 +8,7 @@ import numpy as np
 
 from diffdiff.arrays import Ints
 from diffdiff.errors import Notes
-from diffdiff.inference.wald import HypothesisTest, wald_test
+from diffdiff.inference.wald import HypothesisTest, pretrend_test
 from diffdiff.results.aggregation import CellEffects
 from diffdiff.results.base import Results
 from diffdiff.results.effects import Effects
@@ -71,9 +71,7 @@ class StaggeredResults(Results):
     @cached_property
     def pretrend_test(self) -> HypothesisTest:
         """The Wald test that every cohort-by-period effect before adoption and anticipation is 0."""
-        if len(cells := self._pre_cells) == 0:
-            return HypothesisTest.unavailable("no effect is estimated before adoption")
-        return wald_test(self._cells.estimate[cells], self._cells.covariance.take(cells), self.df)
+        return pretrend_test(self._pre_cells, self._cells.estimate, self._cells.covariance, self.df)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the event study on `ax`, or on a new figure, and return the Axes."""

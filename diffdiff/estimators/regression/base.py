@@ -23,7 +23,7 @@ from diffdiff.ols.model import Model
 
 @estimator
 class LeastSquares(Estimator[R]):
-    """An estimator on the least-squares engine. Without the parameters below, it has their defaults."""
+    """An estimator on the engine. If it lacks `vcov` or a bootstrap, it has their defaults."""
 
     @property
     def _vcov(self) -> str:

@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints, elapsed
+from diffdiff.arrays import Bools, Floats, Ints, elapsed, one_for_each
+from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.factors import Factor
 from diffdiff.data.observations import Observations, Reader, Timing
 from diffdiff.data.reading import Roles, read_columns
@@ -51,16 +52,15 @@ class CohortTable:
         """(cohorts,)."""
         if (unit := self.data.unit) is None:
             return self.rows.sum(axis=1)
-        cohort = np.empty(unit.n_levels, dtype=np.int64)
-        cohort[unit.codes] = self.timing.cohort
+        cohort = one_for_each(unit.codes, unit.n_levels, self.timing.cohort)
         return np.bincount(cohort, minlength=len(self.rows))
 
     def by_row(self, table: Any) -> Any:
         return table.ravel().take(self.timing.cell)
 
     def sides(self, one_control_group: bool) -> Sides:
-        never = self.timing.cohort == len(self.rows) - 1
-        return Sides(self.by_row(self.event_time >= 0), never if one_control_group else None)
+        never = self.timing.cohort == len(self.rows) - 1 if one_control_group else None
+        return Sides(self.by_row(self.event_time >= 0), never)
 
     def labels(self, cohorts: Bools) -> list[Any]:
         return [self.timing.cohorts.labels[g] for g in np.flatnonzero(cohorts)]
@@ -103,10 +103,7 @@ class CohortTable:
         return self.keeping(~cohorts[:, None])
 
     def nothing_to_compare(self) -> DataError:
-        return DataError(
-            f"The {self.timing.adoption} leaves nothing to compare. It takes a cohort with a period before "
-            "its adoption and anticipation, and units that are still untreated in a later period."
-        )
+        return nothing_to_compare(self.timing.adoption)
 
     def warn_of_lone_units(self, cohorts: Bools, notes: Notes) -> None:
         """And of cohorts that lie in one cluster, where there are several cohorts."""
@@ -128,8 +125,8 @@ class CohortTable:
                 )
 
     def _within_one(self, cluster: Factor) -> Bools:
-        cohort, some = self.timing.cohort, np.zeros(len(self.rows), dtype=np.int64)
-        some[cohort] = cluster.codes
+        cohort = self.timing.cohort
+        some = one_for_each(cohort, len(self.rows), cluster.codes)
         return np.bincount(cohort, some.take(cohort) != cluster.codes, len(some)) == 0
 
     def references(self, given: float | Sequence[float] | None, anticipation: float) -> Floats:
@@ -169,7 +166,7 @@ def read_panel(df: Any, estimator: Any, clusters: list[Hashable], notes: Notes) 
     roles = Roles.of(estimator)
     roles.timing("first_treat", "treatment")
     reader = Reader(read_columns(df, roles, estimator.missing, notes), notes)
-    reader.periods()[1].check_lengths(anticipation=getattr(estimator, "anticipation", 0))
+    reader.timeline.check_lengths(anticipation=getattr(estimator, "anticipation", 0))
     return panel_table(reader, clusters), reader
 
 

@@ -47,11 +47,7 @@ class Fitted:
 
     def effect(self, contrast: Floats) -> Estimate:
         """c'b, with the wild bootstrap's test if there is one."""
-        used = contrast != 0
-        value = contrast[used] @ self.fit.estimate[used]
-        estimate = self.reporting.single(
-            value, self.variance.covariance.transform(sparse.csr_array(contrast[None]))
-        )
+        estimate = self.reporting.combined(contrast, self.fit.estimate, self.variance.covariance)
         if self.wild is None:
             return estimate
         return replace(

@@ -44,12 +44,8 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
         One column besides `unit`, which is the default.
     method : {"dr", "ipw", "reg"}, default "dr"
         How covariates enter: doubly robust, by propensity weights, or by outcome regression.
-    control_group : {"never_treated", "not_yet_treated"}, default "never_treated"
-        Who the cohorts are compared with.
     base_period : {"universal", "varying"}, default "universal"
         Compare a period before adoption with the cohort's last clean period, or with the one before it.
-    panel : bool, default True
-        False for repeated cross-sections.
     unbalanced : {"pairwise", "drop_units", "cross_section"}, default "pairwise"
         Where units miss periods: use those seen in both periods of a comparison, drop them, or treat
         the rows as cross-sections.

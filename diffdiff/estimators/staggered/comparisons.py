@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffdiff.arrays import Floats, Ints
+from diffdiff.arrays import Floats, Ints, positions_by
 from diffdiff.data.layouts import Chunk, Panel
 from diffdiff.estimators.staggered.cells import Cells
 from diffdiff.estimators.staggered.sample import Sample
@@ -98,5 +98,5 @@ def batch_cells(sample: Sample, cells: Cells) -> list[Comparison]:
             n_terms=1 + len(sample.terms),
             gaps=gaps,
         )
-        for members in np.split(np.argsort(batch, kind="stable"), np.cumsum(np.bincount(batch))[:-1])
+        for members in positions_by(batch)
     ]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints, elapsed, sorting
+from diffdiff.arrays import Bools, Floats, Ints, elapsed, positions_by
 from diffdiff.errors import DataError, Notes, label_text
 from diffdiff.estimators.regression.cohorts import CohortTable
 
@@ -82,22 +82,27 @@ class Experiments:
         """(event times,)."""
         return self.event_times == self.event_times[self.event_times < self.first_anticipated].max()
 
+    @cached_property
     def sizes(self) -> Floats:
         """(2, experiments, event times): each side's sum of weights."""
         totals = self._sides[:, self.used] @ self.table.timing.table(self.table.data.weights).astype(float)
         return np.take_along_axis(totals, self.periods[None], axis=2)
 
+    @cached_property
+    def _by_period(self) -> list[tuple[Ints, Ints]]:
+        """Each period's rows, and their cohorts."""
+        timing = self.table.timing
+        return [(rows, timing.cohort.take(rows)) for rows in positions_by(timing.period, timing.shape[1])]
+
     def pieces(self) -> Iterator[Piece]:
         """Experiment after experiment."""
-        timing = self.table.timing
-        by_period = np.split(sorting(timing.period), np.cumsum(self.table.rows.sum(axis=0))[:-1])
-        cohorts = [timing.cohort.take(rows) for rows in by_period]
         for experiment, (control, treated) in enumerate(self._sides[:, self.used].swapaxes(0, 1)):
             side_of_cohort = np.select([treated, control], [TREATED, CONTROL], -1)
             for event, period in enumerate(self.periods[experiment]):
-                side = side_of_cohort.take(cohorts[period])
+                rows, cohorts = self._by_period[period]
+                side = side_of_cohort.take(cohorts)
                 members = np.flatnonzero(side >= 0)
-                yield Piece(experiment, event, by_period[period].take(members), side.take(members))
+                yield Piece(experiment, event, rows.take(members), side.take(members))
 
     def report(self, notes: Notes) -> None:
         """Name the starts that are left out, and raise if all are."""

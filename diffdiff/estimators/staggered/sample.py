@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats, elapsed
+from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.layouts import Census, Panel
 from diffdiff.data.reshape import to_cross_sections, to_panel
 from diffdiff.data.rows import Rows
@@ -77,10 +78,7 @@ class Sample:
         stays[-1] = True
         number = np.where(stays, np.cumsum(stays) - 1, np.where(never, stays.sum() - 1, -1))
         if periods.sum() < 2 or stays.sum() < 2:
-            raise DataError(
-                f"The {self.adoption} leaves nothing to compare. It takes a cohort with a period before its "
-                "adoption and anticipation, and units that are still untreated in a later period."
-            )
+            raise nothing_to_compare(self.adoption)
         chunks = self.chunks.map(lambda chunk: chunk.restrict(number, periods, **options))
         return replace(
             self,

@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints, ratio
+from diffdiff.arrays import Bools, Floats, Ints, one_for_each, ratio
 from diffdiff.data.factors import Factor
 from diffdiff.data.observations import Observations
 from diffdiff.estimators.regression.cohorts import event_names
@@ -26,7 +26,7 @@ class Stack:
     @cached_property
     def corrections(self) -> Floats:
         """Q, as (2, experiments, event times). It moves both sides to the shares, so period shocks cancel."""
-        sizes = self.experiments.sizes()
+        sizes = self.experiments.sizes
         return self.shares / (sizes / sizes.sum(axis=1, keepdims=True))
 
     def weights(self, piece: Piece) -> Floats:
@@ -64,8 +64,7 @@ class Stack:
             total[piece.event] += np.bincount(place, wy, weight.shape[1])
             n_rows, squares = n_rows + len(w), squares + wy @ own
         event, side, cluster = np.nonzero(weight.reshape(shape))
-        some_row = np.empty(joint.n_levels, dtype=np.int64)
-        some_row[joint.codes] = np.arange(len(y))
+        some_row = one_for_each(joint.codes, joint.n_levels)
         clusters = [each.take(some_row[cluster]) for each in self.data.clusters]
         mean = ratio(total, weight)
         pooled = Pooled(n_rows, max(squares - np.vdot(mean, total), 0.0))

@@ -140,7 +140,7 @@ class StackedDiD(LeastSquares[StackedResults]):
         window = float(self.window[0]), float(self.window[1])
         experiments = Experiments(table, window, float(self.anticipation), self.control_group)
         experiments.report(notes)
-        sizes = experiments.sizes()
+        sizes = experiments.sizes
         target = sizes.sum(axis=0) if self.weighting == "sample_share" else sizes[TREATED]
         if self.weighting == "population":
             target = np.broadcast_to(_populations(experiments, reader)[:, None], target.shape)
