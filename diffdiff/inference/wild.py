@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffdiff import progress
-from diffdiff.arrays import BLOCK, Floats, blocks, dense, renumber
+from diffdiff.arrays import BLOCK, CACHED, Floats, blocks, dense, renumber
 from diffdiff.errors import DataError, Notes, count
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.intervals import Inverted
@@ -37,9 +37,9 @@ class _Sums(NamedTuple):
     coordinates: list[Matrix]  # Σ w r z, on the basis; and on the demeaned levels, unless they are nested
 
     def scaled(self, q: "_Sums", factor: Any) -> tuple[Floats, Callable[[Floats], Floats]]:
-        """n, and the product with J, each times the factor. J is formed only where that is smaller."""
+        """n, and the product with J, each times the factor. J is formed only where it is small."""
         n, pairs = self.n * factor, list(zip(q.coordinates, self.coordinates, strict=True))
-        if len(n) ** 2 <= sum(own.size for _, own in pairs):
+        if len(n) ** 2 <= max(CACHED // 4, sum(own.size for _, own in pairs)):
             whole = np.diag(n) - factor * np.sum([dense(left @ own.T) for left, own in pairs], axis=0)
             return n, whole.__matmul__
         return n, lambda v: n[:, None] * v - sum(left @ (factor * (own.T @ v)) for left, own in pairs)
@@ -100,7 +100,7 @@ class Wild:
         (n_e, j_e), (n_q, j_q) = e.scaled(q, 1 / np.linalg.norm(e.n)), q.scaled(q, 1 / q.n.sum())
         progress.stage("Bootstrap", self.n_draws)
         numbers = []
-        for v in self._multipliers():
+        for v in self._cached_multipliers():
             a, b = j_e(v), j_q(v)
             products = (np.einsum("gd,gd->d", *pair) for pair in ((a, a), (a, b), (b, b)))
             numbers.append(np.stack([n_e @ v, n_q @ v, *products]))
@@ -131,6 +131,11 @@ class Wild:
                 on_levels.append(crosstab(block.clusters[0], self.n_clusters, level, len(weight), scaled))
             progress.advance(1 / len(chunk))
         return [on_basis, join([on_levels])] if on_levels else [on_basis]
+
+    def _cached_multipliers(self) -> Iterator[Floats]:
+        """Few enough draws at a time that the products with them stay in the processor's cache."""
+        step = max(CACHED // 4 // self.n_clusters, 128)
+        return (v[:, part] for v in self._multipliers() for part in blocks(0, v.shape[1], step))
 
     def _multipliers(self) -> Iterator[Floats]:
         if not self.is_exact:
