@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from diffdiff import parameters as p
 from diffdiff import progress
+from diffdiff.arrays import elapsed
 from diffdiff.errors import DataError, DiDWarning, Notes, ParameterError
 from diffdiff.linalg.threads import serial_blas
 from diffdiff.results.base import Results
@@ -92,6 +93,10 @@ class Estimator(BaseEstimator, ABC, Generic[R]):
     def _reporting(self) -> Reporting:
         """For normal inference."""
         return Reporting(math.inf, float(self.alpha), str(self.outcome), bool(self.progress))
+
+    @property
+    def _anticipation(self) -> float:
+        return float(elapsed(getattr(self, "anticipation", 0)))
 
     def _describe_outcome(self, name: object) -> tuple[str, str]:
         return "Outcome", f"{name}{'' if self.weights is None else f', weighted by {self.weights}'}"

@@ -14,8 +14,11 @@ _ROUNDING = 1e-12  # a column that varies by this share of its size is a constan
 _NEARLY_REDUNDANT = 1e-6, 1e-3
 
 
-def condition(x: Floats, seen: Bools | None = None) -> None:
-    """Change x (terms, ...), whose first term is 1, in place. Places that are not `seen` become 0."""
+def condition(x: Floats, seen: Bools | None = None, recombine: bool = True) -> None:
+    """Change x (terms, ...), whose first term is 1, in place. Places that are not `seen` become 0.
+
+    Unless they may be `recombine`d, the terms are only centred and scaled.
+    """
     if len(x) == 1:
         return
     places = np.arange(x[0].size) if seen is None else np.flatnonzero(seen)
@@ -33,7 +36,7 @@ def condition(x: Floats, seen: Bools | None = None) -> None:
     if seen is not None:
         x[0] = seen
     # Powers of a year are nearly redundant. What is new in each takes its place.
-    for j in _nearly_redundant(sampled(x)):
+    for j in _nearly_redundant(sampled(x)) if recombine else []:
         known = np.linalg.lstsq(sampled(x[:j]).T, x[j][sample], rcond=_NEARLY_REDUNDANT[0])[0]
         x[j] -= np.tensordot(known, x[:j], 1)
         _scale(x[j], floor=0)

@@ -38,7 +38,7 @@ def to_panel(rows: Rows, periods_apart: bool = False) -> list[Panel]:
         for j in range(len(terms), 0, -1):
             x[:, j] = terms.pop()
         if len(x) == 1:
-            condition(x[0])
+            condition(x[0], recombine=rows.linear)
         elif periods_apart:
             for design, present in zip(x, seen, strict=True):
                 condition(design, present)

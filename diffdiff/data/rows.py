@@ -30,6 +30,7 @@ class Rows:
     cluster: Ints | None  # (units,); None where each unit is a cluster
     key: Keys  # (units,) of the unit's cluster
     adoption: str  # the column that the cohorts come from, for messages
+    linear: bool = True  # does the method depend on the covariates only through the space that they span?
 
     @property
     def period(self) -> Ints:

@@ -3,24 +3,19 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-import numpy as np
-from scipy import sparse
-
-from diffdiff.arrays import elapsed
 from diffdiff.base import Estimator, estimator
 from diffdiff.data.reading import Roles
 from diffdiff.data.rows import read_rows
 from diffdiff.errors import DataError, Notes, ParameterError, count
 from diffdiff.estimators.staggered.adjusted import estimate_by_comparisons
 from diffdiff.estimators.staggered.cautions import report_failures, warn_of_small_groups
-from diffdiff.estimators.staggered.cells import CellEstimates, Cells, plan_cells
+from diffdiff.estimators.staggered.cell_effects import cell_effects
+from diffdiff.estimators.staggered.cells import plan_cells
 from diffdiff.estimators.staggered.cohort_means import estimate_by_means, means_suffice
 from diffdiff.estimators.staggered.sample import Sample, select_sample
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.variance import Variance
 from diffdiff.parameters import COLUMN, Rule, one_of, optional
-from diffdiff.results.aggregation import CellEffects
-from diffdiff.results.effects import Reporting
 from diffdiff.results.staggered import StaggeredResults
 
 _METHODS = {"dr": "doubly robust", "ipw": "inverse probability weighting", "reg": "outcome regression"}
@@ -84,10 +79,6 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
     n_bootstrap: int = 0
     bootstrap_weights: str = "rademacher"
 
-    @property
-    def _anticipation(self) -> float:
-        return float(elapsed(self.anticipation))
-
     def _fit(self, df: Any, notes: Notes) -> StaggeredResults:
         sample = self._sample(df, notes)
         cells = plan_cells(sample, self._anticipation, self.base_period, self.control_group)
@@ -103,7 +94,7 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
         bootstrap = Bootstrap.requested(self.n_bootstrap, self.bootstrap_weights, self.random_state, notes)
         variance = Variance.clustered(sample.census.n_clusters, bootstrap, notes)
         return StaggeredResults._from_cells(
-            _cell_effects(sample, cells, estimates, variance, self._reporting),
+            cell_effects(sample, cells, estimates, variance, self._reporting),
             notes,
             estimator=type(self).__name__,
             n_obs=sample.n_obs,
@@ -139,33 +130,3 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
             ("Design", ", ".join(design)),
             ("Std. errors", variance.describe(Roles.of(self).clustered_by)),
         )
-
-
-def _cell_effects(
-    sample: Sample, cells: Cells, estimates: CellEstimates, variance: Variance, reporting: Reporting
-) -> CellEffects:
-    """Put the reference cells and the cohorts' sizes beside the estimates, with their joint covariance."""
-    n_cohorts, n_columns = len(sample.starts), estimates.loadings.shape[1]
-    failed, compared = estimates.failure != "", np.flatnonzero(~cells.reference)
-    estimate = np.zeros(len(cells))
-    estimate[compared] = np.where(failed, np.nan, estimates.estimate)
-    placed = sparse.eye_array(len(cells), format="csc")[:, compared[~failed]] @ estimates.loadings[~failed]
-    loadings = sparse.vstack([placed, sparse.eye_array(n_cohorts, n_columns)], format="csr")
-    # What rounding is relative to: the outcome for a cell, while the sizes are exact.
-    scale = np.repeat([np.sqrt(sample.census.sum_of_squares / sample.n_obs), 0], [len(cells), n_cohorts])
-    sums = sample.chunks.sum(
-        lambda chunk: variance.sums(estimates.scores(chunk), chunk, n_columns), "Standard errors"
-    )
-    return CellEffects(
-        cohort=cells.cohort,
-        period=cells.time,
-        estimate=estimate,
-        reference=cells.reference,
-        size=sample.census.size,
-        covariance=variance.covariance(sums, loadings, scale),
-        starts=sample.starts,
-        periods=sample.periods,
-        cohort_labels=sample.cohort_labels[:-1],
-        period_labels=sample.period_labels,
-        reporting=reporting,
-    )

@@ -29,7 +29,7 @@ class Sample:
     adoption: str  # the column that the cohorts come from, for messages
 
     @classmethod
-    def read(cls, rows: Rows, panel: bool, unbalanced: str, n_jobs: int | None) -> Self:
+    def read(cls, rows: Rows, panel: bool, unbalanced: str | None, n_jobs: int | None) -> Self:
         periods_apart = unbalanced != "cross_section"  # a panel comparison has one period's covariates
         chunks: Chunks[Any] = Chunks(
             to_panel(rows, periods_apart) if panel else to_cross_sections(rows), n_jobs
@@ -92,9 +92,12 @@ class Sample:
 
 
 def select_sample(
-    rows: Rows, *, panel: bool, anticipation: float, unbalanced: str, n_jobs: int | None, notes: Notes
+    rows: Rows, *, panel: bool, anticipation: float, unbalanced: str | None, n_jobs: int | None, notes: Notes
 ) -> Sample:
-    """Every cohort of the result has a clean period, and some units are untreated throughout."""
+    """Every cohort of the result has a clean period, and some units are untreated throughout.
+
+    `unbalanced` is None for a method that has no such option, and needs complete units.
+    """
     rows.timeline.check_lengths(anticipation=anticipation)
     sample = _late_adopters_as_never(Sample.read(rows, panel, unbalanced, n_jobs), anticipation, notes)
     sample = _comparable(sample, anticipation, notes)
@@ -147,8 +150,9 @@ def _last_cohort_as_never(sample: Sample, anticipation: float, notes: Notes) -> 
     return sample.restrict(never=last, periods=clean)
 
 
-def _apply_unbalanced(sample: Sample, rule: str, notes: Notes) -> Sample:
-    n_periods = len(sample.periods)
+def _apply_unbalanced(sample: Sample, given: str | None, notes: Notes) -> Sample:
+    rule, n_periods = given or "drop_units", len(sample.periods)
+    setting = f"Under unbalanced={rule!r}" if given else "As this estimator needs a balanced panel"
     n_absent = sample.n_units * n_periods - sample.n_obs
     n_partial = sample.n_obs - n_periods * (sample.n_units - sample.n_incomplete)
     consequence = {
@@ -158,13 +162,15 @@ def _apply_unbalanced(sample: Sample, rule: str, notes: Notes) -> Sample:
     }
     notes.warn(
         f"The panel is unbalanced: {sample.n_incomplete:,} of {count(sample.n_units, 'unit')} miss some "
-        f"period ({count(n_absent, 'row')} absent). Under unbalanced={rule!r}, {consequence[rule]}."
+        f"period ({count(n_absent, 'row')} absent). {setting}, {consequence[rule]}."
     )
     if rule == "drop_units":
         if np.count_nonzero(sample.census.complete) < 2:
+            cause = "unbalanced='drop_units'" if given else "Balancing the panel"
+            remedy = "Pass unbalanced='pairwise'" if given else "Use CallawaySantAnna"
             raise DataError(
-                f"unbalanced='drop_units' leaves nothing to compare: {sample.n_incomplete:,} of "
-                f"{count(sample.n_units, 'unit')} miss some period. Pass unbalanced='pairwise' to keep them."
+                f"{cause} leaves nothing to compare: {sample.n_incomplete:,} of "
+                f"{count(sample.n_units, 'unit')} miss some period. {remedy} to keep them."
             )
         return sample.restrict(complete_only=True)
     if rule == "cross_section":

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Bools, elapsed
+from diffdiff.arrays import Bools
 from diffdiff.base import estimator
 from diffdiff.errors import Notes, count, examples, label_text
 from diffdiff.estimators.regression.base import Regression
@@ -59,10 +59,6 @@ class SunAbraham(Regression[SunAbrahamResults]):
     anticipation: float = 0
     reference_period: float | Sequence[float] | None = None
     cohort_share_variance: bool = False
-
-    @property
-    def _anticipation(self) -> float:
-        return float(elapsed(self.anticipation))
 
     def _fit(self, df: Any, notes: Notes) -> SunAbrahamResults:
         table = self._sample(df, notes)
