@@ -34,6 +34,11 @@ class Factor:
         present, codes = renumber(codes, n)
         return cls((name,), codes, len(present), partial(present.astype, np.uint64))
 
+    @classmethod
+    def each_row(cls, n_rows: int) -> Self:
+        ones = np.broadcast_to(1, n_rows)
+        return cls(("row",), np.arange(n_rows), n_rows, partial(np.arange, n_rows, dtype=np.uint64), ones)
+
     def __str__(self) -> str:
         return "^".join(map(str, self.names))
 

@@ -11,6 +11,7 @@ import pandas as pd
 from diffdiff.arrays import Bools, Floats, Ints, repeated
 from diffdiff.data.adoption import Cohorts, from_first_treat, from_groups, from_treatment
 from diffdiff.data.columns import Column, comparable, label_keys
+from diffdiff.data.design import condition
 from diffdiff.data.factors import Factor, singletons
 from diffdiff.data.periods import Timeline, read_periods
 from diffdiff.data.reading import Usable
@@ -92,6 +93,24 @@ class Observations:
             timing=timing and replace(timing, period=timing.period[rows], cohort=timing.cohort[rows]),
             rows=rows if self.rows is None else self.rows[rows],
         )
+
+    def clustered(self) -> Self:
+        """Where there is no cluster column, each row is a cluster."""
+        return self if self.clusters else replace(self, clusters=[Factor.each_row(len(self))])
+
+    def with_cohort_effects(self) -> Self:
+        """Absorb the cohort first, and no longer the unit if that came first."""
+        assert self.timing is not None
+        cohort = Factor.numbered("cohort", self.timing.cohort, len(self.timing.cohorts))
+        return replace(self, absorbed=[cohort, *self.absorbed[self.absorbed[0] is self.unit :]])
+
+    def conditioned(self) -> Self:
+        """With terms between −1 and 1 that span the same columns, beside a constant."""
+        if not self.terms:
+            return self
+        condition(x := np.array([np.broadcast_to(1.0, len(self)), *(term.values for term in self.terms)]))
+        terms = [term._replace(values=values) for term, values in zip(self.terms, x[1:], strict=True)]
+        return replace(self, terms=terms)
 
     def without_singletons(self, notes: Notes) -> Self:
         if (dropped := singletons(self.absorbed)) is None:
@@ -187,7 +206,7 @@ class Reader:
         column, cohort, cohorts = self.adoption(must_stay_on)
         return Timing(self.period, self.timeline, cohort.take(self.units.codes), cohorts, str(column))
 
-    def refuse_repeats(self) -> None:
+    def refuse_repeats(self, advice: str) -> None:
         """Raise if a unit has two rows in one period."""
         period, timeline, units = self.period, self.timeline, self.units
         pair = units.codes * len(timeline.values) + period
@@ -195,7 +214,7 @@ class Reader:
             return
         pair = np.sort(period * len(units) + units.codes)
         if len(repeats := np.unique(pair[1:][pair[1:] == pair[:-1]])):
-            raise repeated_pairs(repeats, units, timeline, "use CallawaySantAnna with panel=False")
+            raise repeated_pairs(repeats, units, timeline, advice)
 
     def observations(
         self,

@@ -25,13 +25,13 @@ from diffdiff.linalg.matrices import Matrix, compact, join, one_a_row, scale_row
 from diffdiff.linalg.roots import inverse_root_times
 from diffdiff.ols.blocks import Chunk
 from diffdiff.ols.explicit import Explicit
-from diffdiff.ols.fit import Fit
+from diffdiff.ols.fit import Linearised
 
 WHOLE_ROWS = 128  # up to this many, a cluster's matrix is decomposed whole, with others of its size
 MOST_NUMBERS = 2**27  # that the results may keep for the degrees of freedom
 
 
-def bias_reduced(fit: Fit) -> tuple[ScoreSums, Satterthwaite]:
+def bias_reduced(fit: Linearised) -> tuple[ScoreSums, Satterthwaite]:
     cluster, n_scores = fit.model.data.clusters[0], len(fit.scored)
     size = np.minimum(cluster.counts, n_scores).sum() * 2 * (n_scores + fit.basis.shape[1])
     if size > MOST_NUMBERS:
@@ -44,7 +44,7 @@ def bias_reduced(fit: Fit) -> tuple[ScoreSums, Satterthwaite]:
     return fit.chunks.sum(partial(_adjust, fit, omega), "Standard errors")
 
 
-def _omega(fit: Fit, chunk: Chunk) -> Matrix:
+def _omega(fit: Linearised, chunk: Chunk) -> Matrix:
     design = Explicit.of(chunk, fit.model.n_columns)
     weighted = (scale_rows(design.take(rows), design.w[rows]) for rows in design.slices(fit.model.n_columns))
     return compact(fit.basis.T @ compact(sum(each.T @ each for each in weighted) @ fit.basis))
@@ -54,7 +54,7 @@ def _omega(fit: Fit, chunk: Chunk) -> Matrix:
 class _Rows:
     """A chunk, and what R R' needs of it."""
 
-    fit: Fit
+    fit: Linearised
     omega: Matrix | None  # None without weights, where it is the identity
     design: Explicit
     e: Floats
@@ -70,7 +70,7 @@ class _Rows:
         return np.bincount(self.design.level, self.design.w**2) / self.design.level_weight**2
 
 
-def _adjust(fit: Fit, omega: Matrix | None, chunk: Chunk) -> tuple[ScoreSums, Satterthwaite]:
+def _adjust(fit: Linearised, omega: Matrix | None, chunk: Chunk) -> tuple[ScoreSums, Satterthwaite]:
     design = Explicit.of(chunk, fit.model.n_columns)
     data = _Rows(fit, omega, design, np.concatenate([block.e for block in chunk]))
     sums, factors, n_scores = ScoreSums(len(fit.scored), None), [], len(fit.scored)

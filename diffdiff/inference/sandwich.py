@@ -9,15 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from diffdiff.arrays import Floats, Ints, renumber
+from diffdiff.arrays import Floats
 from diffdiff.errors import Notes, count
+from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.covariance import FactoredCovariance
 from diffdiff.inference.cr2 import bias_reduced
-from diffdiff.inference.scores import Root, Scores, ScoreSums
+from diffdiff.inference.scores import Root, Scores, ScoreSums, sum_scores
 from diffdiff.inference.variance import ONE_CLUSTER, ROUNDING
-from diffdiff.ols.blocks import Block, Chunk
+from diffdiff.ols.blocks import Chunk, local_vectors
 from diffdiff.ols.explicit import Explicit
-from diffdiff.ols.fit import Fit
+from diffdiff.ols.fit import Linearised
+from diffdiff.ols.members import Members
 
 VCOV = ("iid", "hc0", "hc1", "hc2", "hc3", "cr1", "cr2")
 CLUSTERED = ("cr1", "cr2")
@@ -33,9 +35,10 @@ class Sandwich(NamedTuple):
     factor: float  # the small-sample factor
 
 
-def sandwich(fit: Fit, vcov: str, notes: Notes) -> Sandwich:
+def sandwich(fit: Linearised, vcov: str, notes: Notes, multipliers: Bootstrap | None = None) -> Sandwich:
+    """`multipliers` of the clusters' scores go with "cr1" on one column."""
     model, n_scores = fit.model, len(fit.scored)
-    n, k = model.n_obs, fit.solution.n_kept + model.n_absorbed(apart_from_nested=vcov == "cr1")
+    n, k = model.n_obs, fit.n_parameters(apart_from_nested=vcov == "cr1")
     g = min((cluster.n_levels for cluster in model.data.clusters), default=n)
     df = float(g - 1 if vcov in CLUSTERED else max(n - k, 0))
     if g < 2:
@@ -49,13 +52,12 @@ def sandwich(fit: Fit, vcov: str, notes: Notes) -> Sandwich:
             FactoredCovariance(fit.loadings, (), None, np.full(len(fit.estimate), np.inf)), df, g, 1
         )
 
-    # Where each row is a cluster, this is N / (N − K).
-    factor = g / (g - 1) * (n - 1) / (n - k) if vcov in ("hc1", "cr1") else 1.0
+    factor = cluster_factor(n, k, g) if vcov in ("hc1", "cr1") else 1.0
     noise = ROUNDING * fit.outcome_scale + CANCELLED * np.sqrt(fit.sum_of_squares / n)
     resolution = noise * np.sqrt((fit.loadings**2).sum(axis=1))
 
-    def scaled(factor: float, roots: tuple[Root, ...]) -> FactoredCovariance:
-        return FactoredCovariance(fit.loadings * np.sqrt(factor), roots, None, resolution)
+    def scaled(factor: float, roots: tuple[Root, ...], draws: Floats | None = None) -> FactoredCovariance:
+        return FactoredCovariance(fit.loadings * np.sqrt(factor), roots, draws, resolution)
 
     if vcov == "iid":
         identity = Root(np.arange(n_scores), sparse.eye_array(n_scores, format="csc"))
@@ -64,13 +66,18 @@ def sandwich(fit: Fit, vcov: str, notes: Notes) -> Sandwich:
         sums, satterthwaite = bias_reduced(fit)
         covariance = replace(scaled(factor, sums.roots()), satterthwaite=satterthwaite)
     elif vcov == "cr1":
-        covariance = _clustered(fit, partial(scaled, factor), notes)
+        covariance = _clustered(fit, partial(scaled, factor), multipliers, notes)
     else:
         covariance = scaled(factor, _robust(fit, vcov, notes))
     return Sandwich(covariance, df, g, factor)
 
 
-def _robust(fit: Fit, vcov: str, notes: Notes) -> tuple[Root, ...]:
+def cluster_factor(n: int, k: int, g: int) -> float:
+    """For n rows, k parameters and g clusters. Where each row is a cluster, it is n / (n − k)."""
+    return g / (g - 1) * (n - 1) / (n - k) if g > 1 and n > k else np.nan
+
+
+def _robust(fit: Linearised, vcov: str, notes: Notes) -> tuple[Root, ...]:
     """Each row by itself, with its residual enlarged by its leverage under "hc2" and "hc3"."""
 
     def run(chunk: Chunk) -> tuple[ScoreSums, int]:
@@ -93,12 +100,17 @@ def _robust(fit: Fit, vcov: str, notes: Notes) -> tuple[Root, ...]:
 
 
 def _clustered(
-    fit: Fit, one_way: Callable[[tuple[Root, ...]], FactoredCovariance], notes: Notes
+    fit: Linearised, one_way: Callable[..., FactoredCovariance], multipliers: Bootstrap | None, notes: Notes
 ) -> FactoredCovariance:
     """Add the columns' covariances, subtract their pairwise intersections', and so on."""
 
     def on(columns: tuple[int, ...]) -> FactoredCovariance:
-        return one_way(fit.chunks.sum(partial(_cluster_sums, fit, columns), "Standard errors").roots())
+        def run(chunk: Chunk) -> ScoreSums:
+            scores = _scores(fit, chunk, [block.e for block in chunk], by_level=fit.model.nested)
+            return sum_scores(scores, Members(fit.model, chunk, columns), len(fit.scored), multipliers)
+
+        sums = fit.chunks.sum(run, "Standard errors")
+        return one_way(sums.roots(), sums.draws)
 
     first, n_ways = on((0,)), len(fit.model.data.clusters)
     if n_ways == 1:
@@ -135,36 +147,12 @@ def _repaired_root(matrix: Floats, notes: Notes) -> Floats:
     return root
 
 
-def _cluster_sums(fit: Fit, columns: tuple[int, ...], chunk: Chunk) -> ScoreSums:
-    """The pass for the intersection of some cluster columns."""
-    model = fit.model
-
-    def members(block: Block) -> slice | Ints:
-        return block.levels.starts if block.levels and model.nested else slice(None)
-
-    cluster = None
-    if any(model.data.clusters[j] is not model.demeaned for j in columns) or not model.nested:
-        for j in columns:
-            codes = np.concatenate([block.clusters[j][members(block)] for block in chunk])
-            if cluster is not None:
-                n_levels = model.data.clusters[j].n_levels
-                codes = renumber(cluster * n_levels + codes, (int(cluster.max()) + 1) * n_levels)[1]
-            cluster = codes
-    n_members = sum(len(block.e[members(block)]) for block in chunk)
-    scores = _scores(fit, chunk, [block.e for block in chunk], by_level=model.nested)
-    return ScoreSums.of(scores, cluster, n_members, len(fit.scored))
-
-
-def _scores(fit: Fit, chunk: Chunk, residuals: list[Floats], by_level: bool) -> Iterator[Scores]:
-    """w e z of each row, or its sum in each demeaned level, in the coordinates of the basis."""
+def _scores(fit: Linearised, chunk: Chunk, residuals: list[Floats], by_level: bool) -> Iterator[Scores]:
+    """w e z of each row, or its sum in each level, in the coordinates of the basis."""
     stop = 0
     for block, e in zip(chunk, residuals, strict=True):
-        (columns, vectors), we = fit.local_scoring(block), block.weighted(e)
-        if by_level and len(columns) > 1:
-            values = (block.level_sums(we) @ vectors.T).T
-        else:
-            values = block.times(vectors) * we
-            values = block.levels.sums(values) if by_level and block.levels else values
+        columns, vectors = local_vectors(fit.scoring, block)
+        values = block.scores(vectors, e, by_level)
         rows = slice(stop, stop := stop + values.shape[1])
         if len(columns):
             yield Scores(rows, columns, values)

@@ -9,17 +9,30 @@ the data and by the covariance, and it is sparse where most scores are zero.
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from diffdiff import progress
-from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks, dense, one_for_each, renumber
-from diffdiff.data.layouts import Chunk
+from diffdiff.arrays import BLOCK, Floats, Ints, Keys, Sparse, blocks, dense, one_for_each, renumber
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.linalg.matrices import one_a_row
+
+
+class Clustered(Protocol):
+    """The units of a chunk."""
+
+    @property
+    def cluster(self) -> Ints | None:
+        """(units,); None where each unit is a cluster."""
+
+    @property
+    def key(self) -> Keys:
+        """(units,) of the unit's cluster, for the bootstrap."""
+
+    def __len__(self) -> int: ...
 
 
 class Scores(NamedTuple):
@@ -89,7 +102,7 @@ class ScoreSums:
 
 
 def sum_scores(
-    scores: Iterable[Scores], chunk: Chunk, n_columns: int, bootstrap: Bootstrap | None
+    scores: Iterable[Scores], chunk: Clustered, n_columns: int, bootstrap: Bootstrap | None
 ) -> ScoreSums:
     """The pass over one chunk. Each of its units must be in at most one of the `scores`."""
     sums = ScoreSums(n_columns, None if bootstrap is None else np.zeros((n_columns, bootstrap.n_draws)))

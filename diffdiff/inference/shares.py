@@ -11,7 +11,6 @@ import numpy as np
 
 from diffdiff.arrays import Ints, dense, renumber
 from diffdiff.inference.scores import Root, Scores, ScoreSums
-from diffdiff.linalg.matrices import crosstab
 from diffdiff.ols.blocks import Block, Chunk
 from diffdiff.ols.fit import Fit
 from diffdiff.ols.model import Model
@@ -30,9 +29,8 @@ def _sums(model: Model, chunk: Chunk) -> ScoreSums:
     def scores() -> Iterator[Scores]:
         stop = 0
         for block, (present, member) in zip(chunk, members, strict=True):
-            codes, width, _ = block.coded[0]
-            weights = dense(crosstab(codes, width, member, len(present), block.w))
-            yield Scores(slice(stop, stop := stop + len(present)), block.columns[:width], weights)
+            weights = dense(block.coded[0].by_group(block.w, member, len(present))).T
+            yield Scores(slice(stop, stop := stop + len(present)), block.columns[: len(weights)], weights)
 
     cluster = np.concatenate([present for present, _ in members])
     return ScoreSums.of(scores(), None if by_level else cluster, len(cluster), len(model.dummies.estimated))

@@ -7,11 +7,10 @@ from typing import Self
 import numpy as np
 
 from diffdiff.arrays import Floats, Sparse
-from diffdiff.data.layouts import Chunk
 from diffdiff.errors import Notes, count
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.covariance import Covariance, FactoredCovariance
-from diffdiff.inference.scores import Scores, ScoreSums, sum_scores
+from diffdiff.inference.scores import Clustered, Scores, ScoreSums, sum_scores
 
 FEW_CLUSTERS = 30
 ONE_CLUSTER = "There is only 1 cluster, so there are no standard errors. Choose a finer `cluster`."
@@ -36,7 +35,7 @@ class Variance:
             )
         return cls(n_clusters, bootstrap)
 
-    def sums(self, scores: Iterable[Scores], chunk: Chunk, n_columns: int) -> ScoreSums:
+    def sums(self, scores: Iterable[Scores], chunk: Clustered, n_columns: int) -> ScoreSums:
         """The pass over one chunk."""
         return sum_scores(scores, chunk, n_columns, self.bootstrap)
 

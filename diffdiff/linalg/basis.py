@@ -48,7 +48,10 @@ class Basis:
 
     def residual(self, columns: Ints) -> Matrix:
         """The vectors that stand for what the basis leaves of these columns."""
-        vectors = self.start[:, columns]
+        return self.leaves(self.start[:, columns])
+
+    def leaves(self, vectors: Matrix) -> Matrix:
+        """The same of any combinations of the columns."""
         for panel in self.panels:
             vectors = compact(vectors - panel @ compact(panel.T @ compact(self.gram @ vectors)))
         return vectors
@@ -111,7 +114,8 @@ def _half_inverse(products: Matrix, weight: Floats) -> tuple[Matrix, Bools]:
         if len(columns) > LARGEST_FACTOR:
             raise DataError(
                 f"This fit must factorise {len(columns):,} connected dummies, and the limit is "
-                f"{LARGEST_FACTOR:,}. Absorb fewer levels, or use vcov='cr1' or 'hc1' with no bootstrap."
+                f"{LARGEST_FACTOR:,}. Absorb fewer levels. A regression with vcov='cr1' or 'hc1' and no "
+                "bootstrap can absorb any number."
             )
         block = dense(products[columns][:, columns]) * scale[columns] * scale[columns, None]
         if block.diagonal().max() <= RANK_TOLERANCE:  # LAPACK would keep its first pivot all the same

@@ -54,6 +54,8 @@ def place(pieces: Sequence[tuple[Ints, Ints, Matrix]], shape: tuple[int, int]) -
         for rows, columns, values in pieces:
             total[rows[:, None], columns] += dense(values)
         return total
+    if not pieces:
+        return sparse.csr_array(shape)
     entries = [(rows, columns, sparse.coo_array(values)) for rows, columns, values in pieces]
     i = np.concatenate([rows[values.row] for rows, _, values in entries])
     j = np.concatenate([columns[values.col] for _, columns, values in entries])

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from diffdiff.arrays import Floats, Ints
-from diffdiff.linalg.matrices import Matrix, crosstab, diagonal, join, one_a_row, scale_rows
+from diffdiff.arrays import Floats, Ints, dense
+from diffdiff.linalg.matrices import Matrix, crosstab, diagonal, join, one_a_row, scale_rows, used_columns
 
 
 class Levels(NamedTuple):
@@ -19,7 +19,7 @@ class Levels(NamedTuple):
 
     counts: Ints  # of rows
     starts: Ints  # their first rows
-    weight: Floats
+    weight: Floats  # infinite where the runs only gather scores, and nothing is demeaned
 
     @property
     def codes(self) -> Ints:
@@ -36,11 +36,26 @@ class Levels(NamedTuple):
 
 
 class Coded(NamedTuple):
-    """A set of dummies."""
+    """A set of dummies, or their products with a covariate."""
 
     codes: Ints  # (rows,) from 0
     width: int
-    means: Matrix  # (levels, width)
+    values: Floats | None  # (rows,) the covariate
+    means: Matrix  # (levels, width); None where nothing is demeaned
+
+    def scale(self, values: Any) -> Any:
+        """(..., rows) times the covariate. None stands for ones."""
+        if self.values is None:
+            return values
+        return self.values if values is None else values * self.values
+
+    def totals(self, values: Floats | None) -> Floats:
+        """(width,) Σ value z, before demeaning."""
+        return np.bincount(self.codes, self.scale(values), self.width).astype(float, copy=False)
+
+    def by_group(self, values: Floats | None, group: Ints, n_groups: int) -> Matrix:
+        """(groups, width) the same in each group of rows."""
+        return crosstab(group, n_groups, self.codes, self.width, self.scale(values))
 
 
 @dataclass(frozen=True)
@@ -49,7 +64,8 @@ class Block:
     columns: Ints  # of the whole design: the dummies, and then the rows of x
     coded: tuple[Coded, ...]
     x: Floats  # (terms and the outcome, rows), demeaned. A fit leaves its residuals in the outcome's place
-    w: Floats | None
+    w: Floats | None  # in the fit
+    given: Floats | None  # the weights as the data have them, on rows that are left out of the fit too
     levels: Levels | None  # None where nothing is absorbed, and then nothing is coded
     clusters: tuple[Ints, ...]  # (rows,) for each cluster column
     moments: Floats  # (2, terms and the outcome): Σ w x and Σ w x² before demeaning
@@ -71,12 +87,12 @@ class Block:
     def times(self, vectors: Floats) -> Floats:
         """Z v: (..., columns) to (..., rows)."""
         product = np.dot(vectors[..., -len(self.x) :], self.x)
-        if self.levels is not None and self.coded:
-            means: Any = 0
-            for span, (codes, _, level_means) in self._spans():
-                product += vectors[..., span].take(codes, axis=-1, mode="clip")
-                means += (level_means @ vectors[..., span].T).T
-            product -= self.levels.spread(means)
+        means = []
+        for span, each in self._spans():
+            product += each.scale(vectors[..., span].take(each.codes, axis=-1, mode="clip"))
+            means += [] if each.means is None else [(each.means @ vectors[..., span].T).T]
+        if self.levels is not None and means:
+            product -= self.levels.spread(sum(means))
         return product
 
     def column(self, vector: Floats | None) -> Floats:
@@ -87,32 +103,57 @@ class Block:
         """Σ value z in each level, as (levels, columns), for values that add up to 0 in each level."""
         assert self.levels is not None
         level, n = self.levels.codes, len(self.levels.starts)
-        dummies = [crosstab(level, n, codes, width, values) for codes, width, _ in self.coded]
+        dummies = [each.by_group(values, level, n) for each in self.coded]
         return join([[*dummies, self.levels.sums(self.x * values).T]])
 
-    def sums(self, values: Floats, group: Ints, n_groups: int, whole_levels: bool) -> Matrix:
+    def sums(self, values: Floats | None, group: Ints, n_groups: int, whole_levels: bool) -> Matrix:
         """The same in any groups of rows. In groups of `whole_levels`, the dummies' means add nothing."""
-        dummies = [crosstab(group, n_groups, codes, width, values) for codes, width, _ in self.coded]
-        if self.levels is not None and self.coded and not whole_levels:
+        dummies = [each.by_group(values, group, n_groups) for each in self.coded]
+        if self.levels is not None and self.coded and self.coded[0].means is not None and not whole_levels:
             by_level = crosstab(group, n_groups, self.levels.codes, len(self.levels.starts), values)
             dummies = [sums - by_level @ each.means for sums, each in zip(dummies, self.coded, strict=True)]
-        return join([[*dummies, np.array([np.bincount(group, x * values, n_groups) for x in self.x]).T]])
+        x = self.x if values is None else self.x * values
+        return join([[*dummies, np.array([np.bincount(group, row, n_groups) for row in x]).T]])
+
+    def n_members(self, by_level: bool) -> int:
+        return len(self.levels.starts) if by_level and self.levels else len(self)
+
+    def by_code(self, values: Floats | None, by_level: bool) -> Floats:
+        """(codes, levels or rows): the values, or ones, added up by the first set of dummies."""
+        dummies, member = (
+            self.coded[0],
+            self.levels.codes if by_level and self.levels else np.arange(len(self)),
+        )
+        return dense(crosstab(dummies.codes, dummies.width, member, self.n_members(by_level), values))
+
+    def scores(self, vectors: Floats, residuals: Floats, by_level: bool) -> Floats:
+        """w e z'v for (any, columns) vectors: (any, rows), or its sums in each level."""
+        we = self.weighted(residuals)
+        if by_level and len(vectors) > 1:
+            return (self.level_sums(we) @ vectors.T).T
+        values = self.times(vectors) * we
+        return self.levels.sums(values) if by_level and self.levels else values
 
     def gram(self) -> tuple[Matrix, Floats]:
-        """Z'WZ, and the weight of each dummy."""
+        """Z'WZ, and each dummy's sum of squares before demeaning: its weight."""
         wx, n = self.weighted(self.x), len(self.coded)
         grid: list[list[Matrix]] = [[None] * (n + 1) for _ in range(n + 1)]
         grid[n][n] = np.array([[a @ b for a in self.x] for b in wx]) if len(wx) < 5 else wx @ self.x.T
         weights = [np.zeros(0)]
-        for i, (codes, width, means) in enumerate(self.coded):
+        for i, each in enumerate(self.coded):
             assert self.levels is not None
-            totals = scale_rows(means, self.levels.weight)
-            weights.append(self.levels.weight @ means)
+            w = each.scale(self.w)
+            totals = None if each.means is None else scale_rows(each.means, self.levels.weight)
+            is_summed = totals is not None and each.values is None
+            weights.append(self.levels.weight @ each.means if is_summed else each.totals(w))
             for j, other in enumerate(self.coded[: i + 1]):
-                raw = diagonal(weights[-1]) if i == j else crosstab(codes, width, *other[:2], self.w)
-                grid[i][j] = raw - totals.T @ other.means
+                if other.codes is each.codes:
+                    raw = diagonal(weights[-1] if i == j else other.totals(w))
+                else:
+                    raw = other.by_group(w, each.codes, each.width)
+                grid[i][j] = raw if totals is None else raw - totals.T @ other.means
                 grid[j][i] = grid[i][j].T
-            grid[n][i] = np.array([np.bincount(codes, row, width) for row in wx])
+            grid[n][i] = np.array([each.totals(row) for row in wx])
             grid[i][n] = grid[n][i].T
         return join(grid), np.concatenate(weights)
 
@@ -124,7 +165,7 @@ class Block:
 
     def undemeaned(self) -> Matrix:
         """(rows, columns): Z with the dummies as 0 and 1."""
-        return join([[*(one_a_row(codes, width) for codes, width, _ in self.coded), self.x.T]])
+        return join([[*(one_a_row(each.codes, each.width, each.values) for each in self.coded), self.x.T]])
 
     def _spans(self) -> Iterator[tuple[slice, Coded]]:
         stop = 0
@@ -133,6 +174,13 @@ class Block:
 
 
 Chunk = list[Block]  # whole clusters
+
+
+def local_vectors(vectors: Matrix, block: Block) -> tuple[Ints, Floats]:
+    """Of (columns, any) vectors, those that the block's rows can meet, as (those, the block's columns)."""
+    local = vectors[block.columns]
+    used = used_columns(local)
+    return used, dense(local[:, used]).T
 
 
 def by_row(blocks: list[Block], vector: Floats | None) -> Floats:

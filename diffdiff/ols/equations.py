@@ -27,6 +27,9 @@ class Sums(NamedTuple):
     moments: Floats  # as in a block
     total_weight: float
 
+    def outcome_scale(self, model: Model) -> float:
+        return float(np.sqrt(self.moments[1, -1] + model.centres[-1] ** 2))
+
 
 def add_up(chunk: Chunk, n_columns: int) -> Sums:
     pieces, weight = [], np.zeros(n_columns)

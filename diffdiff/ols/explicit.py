@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from diffdiff.arrays import BLOCK, Floats, Ints, blocks
 from diffdiff.linalg.matrices import Matrix, compact, join, one_a_row, place, row_products, scale_rows
@@ -18,7 +19,7 @@ class Explicit:
     raw: Matrix  # (rows, columns)
     means: Matrix  # (levels, columns)
     level: Ints  # (rows,)
-    level_weight: Floats  # (levels,); with nothing absorbed, one level of infinite weight
+    level_weight: Floats  # (levels,); infinite where nothing is demeaned
     w: Floats
 
     @classmethod
@@ -29,7 +30,10 @@ class Explicit:
                 level, weight = np.zeros(len(block), dtype=np.int64), np.array([np.inf])
             else:
                 level, weight = block.levels.codes, block.levels.weight
-            own = join([[*(each.means for each in block.coded), np.zeros((len(weight), len(block.x)))]])
+            if block.coded and block.coded[0].means is not None:
+                own = join([[*(each.means for each in block.coded), np.zeros((len(weight), len(block.x)))]])
+            else:
+                own = compact(sparse.csr_array((len(weight), len(block.columns))))
             raws.append([_widened(block.undemeaned(), block.columns, n_columns)])
             means.append([_widened(own, block.columns, n_columns)])
             levels.append(level + n_levels)

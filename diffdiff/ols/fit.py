@@ -1,12 +1,13 @@
 """Fit a model: its coefficients and residuals, and the influence of each row on them."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from diffdiff.arrays import Floats, Ints, Sparse, dense
+from diffdiff.arrays import Floats, Ints, Sparse
 from diffdiff.engines.chunks import Chunks
 from diffdiff.linalg.matrices import Matrix, used_columns
 from diffdiff.ols.blocks import Block, Chunk
@@ -19,12 +20,64 @@ BLURRED = 1e-5
 
 
 @dataclass(frozen=True)
-class Fit:
-    """The error in the coefficients is loadings · Σ (Z H)' w e, with H the scored part of the basis."""
+class Linearised(ABC):
+    """What a variance needs of a fit.
+
+    The error in its estimates is loadings · Σ (Z H)' w e, with H the scored part of the basis.
+    """
+
+    chunks: Chunks[Chunk]  # with the residuals in the outcome's place
+
+    @property
+    @abstractmethod
+    def model(self) -> Model: ...
+
+    @property
+    @abstractmethod
+    def estimate(self) -> Floats: ...
+
+    @property
+    @abstractmethod
+    def basis(self) -> Matrix:
+        """(columns, rank)."""
+
+    @property
+    @abstractmethod
+    def scored(self) -> Ints:
+        """The vectors of the basis that bear on an estimate."""
+
+    @property
+    @abstractmethod
+    def loadings(self) -> Sparse:
+        """(estimates, scored). For coefficients, this times its own transpose is (X'WX)⁻¹."""
+
+    @property
+    @abstractmethod
+    def outcome_scale(self) -> float:
+        """The size of the numbers that the residuals are computed from, as a root sum of squares."""
+
+    @abstractmethod
+    def n_parameters(self, apart_from_nested: bool) -> int:
+        """K of a small-sample factor."""
+
+    @cached_property
+    def scoring(self) -> Matrix:
+        """(columns, scored)."""
+        return self.basis[:, self.scored]
+
+    @cached_property
+    def sum_of_squares(self) -> float:
+        """Σ w e²."""
+        total = self.chunks.sum(lambda chunk: sum(b.weighted(b.e) @ b.e for b in chunk), "Residuals")
+        return float(total) + (self.model.pooled.sum_of_squares if self.model.pooled else 0)
+
+
+@dataclass(frozen=True)
+class Fit(Linearised):
+    """Its estimates are the reported coefficients."""
 
     equations: Equations
     solution: Solution
-    chunks: Chunks[Chunk]  # with the residuals in the outcome's place
     recombination: Floats  # from the coefficients of the terms as they were fitted to those of the user's
 
     @property
@@ -49,24 +102,14 @@ class Fit:
 
     @cached_property
     def scored(self) -> Ints:
-        """The vectors of the basis that bear on a reported coefficient."""
         return used_columns(self.basis[self.model.reported_columns])
 
     @cached_property
-    def scoring(self) -> Matrix:
-        """(columns, scored)."""
-        return self.basis[:, self.scored]
-
-    @cached_property
     def loadings(self) -> Sparse:
-        """(reported, scored), which times its own transpose is (X'WX)⁻¹."""
         return self._restore @ sparse.csr_array(self.scoring[self.model.reported_columns])
 
-    @cached_property
-    def sum_of_squares(self) -> float:
-        """Σ w e²."""
-        total = self.chunks.sum(lambda chunk: sum(b.weighted(b.e) @ b.e for b in chunk), "Residuals")
-        return float(total) + (self.model.pooled.sum_of_squares if self.model.pooled else 0)
+    def n_parameters(self, apart_from_nested: bool) -> int:
+        return self.solution.n_kept + self.model.n_absorbed(apart_from_nested)
 
     @cached_property
     def explained(self) -> Floats:
@@ -81,8 +124,7 @@ class Fit:
 
     @property
     def outcome_scale(self) -> float:
-        """The size of the numbers that the residuals are computed from, as a root sum of squares."""
-        return float(np.sqrt(self.equations.sums.moments[1, -1] + self.model.centres[-1] ** 2))
+        return self.equations.sums.outcome_scale(self.model)
 
     def direction(self, contrast: Floats) -> Floats:
         """The vector that stands for X (X'WX)⁻¹ c."""
@@ -91,12 +133,6 @@ class Fit:
     def blocks(self) -> list[Block]:
         """For results by row, which need the data in memory."""
         return [block for chunk in self.chunks.chunks for block in chunk]
-
-    def local_scoring(self, block: Block) -> tuple[Ints, Floats]:
-        """The scores that a block's rows can have, and their vectors as (those, the block's columns)."""
-        vectors = self.scoring[block.columns]
-        scores = used_columns(vectors)
-        return scores, dense(vectors[:, scores]).T
 
     @cached_property
     def _restore(self) -> Sparse:
@@ -122,8 +158,12 @@ def fit_model(model: Model, n_jobs: int | None, exact: bool = False) -> Fit:
         recombination[:, blurred] = residuals[model.term_columns][:, blurred]
         equations = set_up(chunks)
     solution = equations.solve()
-    chunks = chunks.map(partial(_replace_columns, np.array([-1]), solution.residual[:, None]))
-    return Fit(equations, solution, chunks, recombination)
+    return Fit(with_residuals(chunks, solution.residual), equations, solution, recombination)
+
+
+def with_residuals(chunks: Chunks[Chunk], residual: Floats) -> Chunks[Chunk]:
+    """Put what a vector stands for in the outcome's place."""
+    return chunks.map(partial(_replace_columns, np.array([-1]), residual[:, None]))
 
 
 def _replace_columns(places: Ints, vectors: Floats, chunk: Chunk) -> Chunk:

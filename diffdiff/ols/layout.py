@@ -5,16 +5,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from diffdiff.arrays import CACHED, Ints, blocks, is_sorted, one_for_each, sorting
+from diffdiff.arrays import CACHED, Floats, Ints, blocks, is_sorted, one_for_each, sorting
 from diffdiff.data import reshape
 from diffdiff.data.factors import Factor
-from diffdiff.linalg.matrices import crosstab, scale_rows
+from diffdiff.linalg.matrices import Matrix, crosstab, scale_rows
 from diffdiff.ols.blocks import Block, Chunk, Coded, Levels
 from diffdiff.ols.model import Model
 
 
 def lay_out(model: Model) -> list[Chunk]:
-    if (effect := model.demeaned) is None:
+    if (effect := model.levels) is None:
         return [[_block(model, rows, None) for rows in blocks(0, len(model.data), CACHED)]]
     group = _group_of_level(model, effect)
     chunk = _chunk_of_level(model, effect, group)
@@ -29,11 +29,10 @@ def lay_out(model: Model) -> list[Chunk]:
     edges = np.concatenate([[0], np.cumsum(counts)])
 
     chunks: dict[int, Chunk] = {}
-    for first, stop in _runs(key, edges):
+    for first, stop in _runs(key, edges, model.most_levels):
         rows = slice(edges[first], edges[stop])
-        levels = Levels(
-            counts[first:stop], edges[first:stop] - edges[first], counts[first:stop].astype(float)
-        )
+        weight = counts[first:stop].astype(float) if model.demeaned else np.broadcast_to(np.inf, stop - first)
+        levels = Levels(counts[first:stop], edges[first:stop] - edges[first], weight)
         chunks.setdefault(chunk[first], []).append(
             _block(model, rows if order is None else order[rows], levels)
         )
@@ -61,37 +60,54 @@ def _ranks(order: Ints) -> Ints:
     return one_for_each(order, len(order))
 
 
-def _runs(key: Ints, edges: Ints) -> Iterator[tuple[int, int]]:
+def _runs(key: Ints, edges: Ints, most_levels: int) -> Iterator[tuple[int, int]]:
     """Ranges of levels with one key and about a cacheful of rows."""
     full = np.searchsorted(edges, np.arange(0, edges[-1], CACHED))
-    cuts = np.unique(np.concatenate([full, np.flatnonzero(key[1:] != key[:-1]) + 1, [len(key)]]))
+    changes = np.flatnonzero(key[1:] != key[:-1]) + 1
+    cuts = np.unique(np.concatenate([full, changes, np.arange(0, len(key), most_levels), [len(key)]]))
     return pairwise(cuts.tolist())
 
 
 def _block(model: Model, rows: slice | Ints, levels: Levels | None) -> Block:
-    data = model.data
-    w = None if data.weights is None else data.weights[rows]
+    data, dummies = model.data, model.dummies
+    columns, coded = _coded(model, rows)
+    w = given = None if data.weights is None else data.weights[rows]
+    fitted = None if dummies is None or dummies.fitted is None else dummies.fitted[columns[: coded[0].width]]
+    if fitted is not None and not fitted.all():
+        w = fitted.astype(float).take(coded[0].codes)
+        w = w if given is None else w * given
+    demeaning = levels if model.demeaned else None
+    if demeaning is not None:
+        levels = demeaning = demeaning if w is None else demeaning._replace(weight=demeaning.sums(w))
+        coded = [each._replace(means=_means(each, w, demeaning)) for each in coded]
+
     x = np.empty((len(model.centres), rows.stop - rows.start if isinstance(rows, slice) else len(rows)))
-    if levels is not None and w is not None:
-        levels = levels._replace(weight=levels.sums(w))
     moments = np.empty((2, len(x)))
     for j, (column, values, centre) in enumerate(zip(x, model.numeric, model.centres, strict=True)):
         np.subtract(values[rows], centre, out=column)
         weighted = column if w is None else column * w
-        sums = weighted if levels is None else levels.sums(weighted)
+        sums = weighted if demeaning is None else demeaning.sums(weighted)
         moments[:, j] = sums.sum(), weighted @ column
-        if levels is not None:
-            column -= levels.spread(sums / levels.weight)
-
-    coded, columns = [], []
-    for first, all_codes in model.coded:
-        assert levels is not None
-        codes = all_codes[rows]
-        lowest, width = (lowest := int(codes.min())), int(codes.max()) - lowest + 1
-        codes = codes - lowest if lowest else codes
-        totals = crosstab(codes, width, levels.codes, len(levels.starts), w).T  # the long axis is contiguous
-        coded.append(Coded(codes, width, scale_rows(totals, 1 / levels.weight)))
-        columns.append(first + lowest + np.arange(width))
-    columns.append(np.arange(model.n_columns - len(x), model.n_columns))
+        if demeaning is not None:
+            column -= demeaning.spread(sums / demeaning.weight)
     clusters = tuple(cluster.codes[rows] for cluster in data.clusters)
-    return Block(rows, np.concatenate(columns), tuple(coded), x, w, levels, clusters, moments)
+    return Block(rows, columns, tuple(coded), x, w, given, levels, clusters, moments)
+
+
+def _coded(model: Model, rows: slice | Ints) -> tuple[Ints, list[Coded]]:
+    """The columns that these rows can touch, and their dummies. Slopes share their dummies' codes."""
+    coded, columns = [], []
+    for span, all_codes, values in model.coded:
+        if values is None:
+            codes = all_codes[rows]
+            lowest, width = (lowest := int(codes.min())), int(codes.max()) - lowest + 1
+            codes = codes - lowest if lowest else codes
+        coded.append(Coded(codes, width, None if values is None else values[rows], None))
+        columns.append(span.start + lowest + np.arange(width))
+    columns.append(np.arange(model.n_columns - len(model.centres), model.n_columns))
+    return np.concatenate(columns), coded
+
+
+def _means(coded: Coded, w: Floats | None, levels: Levels) -> Matrix:
+    totals = crosstab(coded.codes, coded.width, levels.codes, len(levels.starts), coded.scale(w))
+    return scale_rows(totals.T, 1 / levels.weight)  # the long axis is contiguous

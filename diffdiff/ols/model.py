@@ -19,6 +19,14 @@ class Dummies(NamedTuple):
     estimated: Bools  # (codes,)
     names: Sequence[Hashable]  # of those that are estimated
     group: Ints | None = None  # (rows,), constant within a unit. Units of different groups share no code
+    slopes: Sequence[Floats] = ()  # covariates. Each has a column for each code, after the dummies
+    fitted: Bools | None = None  # (codes,) the rows of other codes have no weight: they are only predicted
+
+
+class CodedColumns(NamedTuple):
+    columns: range
+    codes: Ints  # (rows,)
+    values: Floats | None  # (rows,) the covariate that the dummies multiply
 
 
 class Pooled(NamedTuple):
@@ -57,6 +65,16 @@ class Model:
             return self.data.unit
         return max(self.data.absorbed, key=lambda effect: effect.n_levels, default=None)
 
+    @property
+    def levels(self) -> Factor | None:
+        """The factor whose levels the blocks keep whole."""
+        return self.demeaned
+
+    @property
+    def most_levels(self) -> int:
+        """In one block."""
+        return len(self.data)
+
     @cached_property
     def solved(self) -> list[Factor]:
         """The other effects. One that a finer one spans would only tie their equations together."""
@@ -71,20 +89,23 @@ class Model:
 
     @cached_property
     def holders(self) -> list[Ints | None]:
-        """For each cluster column, the cluster of each demeaned level; None where levels cross clusters."""
-        return [self.demeaned.within(cluster) if self.demeaned else None for cluster in self.data.clusters]
+        """For each cluster column, the cluster of each level; None where levels cross clusters."""
+        return [self.levels.within(cluster) if self.levels else None for cluster in self.data.clusters]
 
     @property
     def nested(self) -> bool:
-        """Do clusters hold whole levels of the demeaned effect?"""
+        """Do clusters hold whole levels?"""
         return bool(self.holders) and all(holder is not None for holder in self.holders)
 
     @cached_property
-    def coded(self) -> list[tuple[int, Ints]]:
-        """The first column and the rows' codes of each set of dummies in Z."""
-        codes = [effect.codes for effect in self.solved]
-        codes = codes if self.dummies is None else [self.dummies.codes, *codes]
-        return list(zip(self._edges, codes, strict=False))
+    def coded(self) -> list[CodedColumns]:
+        """The sets of dummies in Z."""
+        sets: list[tuple[int, Ints, Floats | None]] = []
+        if (dummies := self.dummies) is not None:
+            sets += [(len(dummies.estimated), dummies.codes, x) for x in (None, *dummies.slopes)]
+        sets += [(effect.n_levels, effect.codes, None) for effect in self.solved]
+        stop = 0
+        return [CodedColumns(range(stop, stop := stop + n), codes, x) for n, codes, x in sets]
 
     @cached_property
     def dummy_columns(self) -> Ints:
@@ -92,15 +113,15 @@ class Model:
 
     @cached_property
     def absorbed_columns(self) -> Ints:
-        return np.arange(0 if self.dummies is None else len(self.dummies.estimated), self._edges[-1])
+        return np.arange(self._n_coded - sum(effect.n_levels for effect in self.solved), self._n_coded)
 
     @cached_property
     def term_columns(self) -> Ints:
-        return self._edges[-1] + np.arange(len(self.terms))
+        return self._n_coded + np.arange(len(self.terms))
 
     @property
     def n_columns(self) -> int:
-        return self._edges[-1] + len(self.terms) + 1
+        return self._n_coded + len(self.terms) + 1
 
     @property
     def reported_columns(self) -> Ints:
@@ -131,7 +152,6 @@ class Model:
     def numeric(self) -> list[Floats]:
         return [*(term.values for term in self.terms), self.data.y]
 
-    @cached_property
-    def _edges(self) -> list[int]:
-        widths = [] if self.dummies is None else [len(self.dummies.estimated)]
-        return np.cumsum([0, *widths, *(effect.n_levels for effect in self.solved)]).tolist()
+    @property
+    def _n_coded(self) -> int:
+        return self.coded[-1].columns.stop if self.coded else 0

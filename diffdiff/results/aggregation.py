@@ -82,9 +82,8 @@ class CellEffects:
         return elapsed(self.periods[self.period], self.starts[self.cohort])
 
     def group_time(self) -> Effects:
-        cohorts, periods = pd.Index(self.cohort_labels), pd.Index(self.period_labels)
-        labels = pd.MultiIndex([cohorts, periods], [self.cohort, self.period], names=["group", "time"])
-        covariance = self.covariance.take(np.arange(len(self.estimate)))
+        cells = np.arange(len(self.estimate))
+        labels, covariance = self._cell_labels(cells), self.covariance.take(cells)
         after = self.event_time >= 0
         return Effects._holding(
             EffectsData(labels, self.estimate, covariance, self.reference, after, self.att(), self.reporting)
@@ -103,6 +102,10 @@ class CellEffects:
             "calendar": self._calendar,
         }[kind]
         return average(self._window(kind, given))
+
+    def _cell_labels(self, cells: Ints) -> pd.Index:
+        levels = [pd.Index(self.cohort_labels), pd.Index(self.period_labels)]
+        return pd.MultiIndex(levels, [self.cohort[cells], self.period[cells]], names=["group", "time"])
 
     def _window(self, kind: str, given: dict[str, float]) -> Ints:
         """The estimated cells that an aggregate takes in."""
@@ -150,11 +153,11 @@ class CellEffects:
 
     def _overall(self, rows: Means, cells: Ints) -> Means:
         """The summary of rows by event time or by period, which hold these cells."""
-        return _plain_mean(rows)
+        return plain_mean(rows)
 
     def _by_cohort(self, cells: Ints, row: Ints, cohorts: Ints) -> tuple[Means, Means]:
         """Each cohort's mean, and their summary."""
-        means = _plain_mean(self._cells(cells), row)
+        means = plain_mean(self._cells(cells), row)
         return means, self._weighted_mean(means, cohorts)
 
     def _covariance(self, means: Means) -> Covariance:
@@ -167,7 +170,7 @@ class CellEffects:
         """θ = Σ W θ_k / Σ W in each row, with W = size[which]. Sizes vary too: ∂θ/∂W = Σ (θ_k − θ) / Σ W."""
         row = np.zeros_like(which) if row is None else row
         total = np.bincount(row, self.size[which])[row]
-        means = _combine(parts, self.size[which] / total, row)
+        means = combine(parts, self.size[which] / total, row)
         by_size = (parts.values - means.values[row]) / total
         sizes = sparse.csr_array((by_size, (row, len(self.estimate) + which)), shape=means.jacobian.shape)
         return Means(means.values, means.jacobian + sizes)
@@ -203,9 +206,7 @@ class RegressionCells(CellEffects):
         return np.ones(len(self.estimate), dtype=bool)
 
     def _balanced(self, horizon: float) -> Bools:
-        within = (self.event_time >= 0) & (self.event_time <= horizon)
-        n_seen = np.bincount(self.cohort, within)[self.cohort]
-        return n_seen == len(np.unique(self.event_time[within]))
+        return balanced(self.cohort, self.event_time, self._counted, horizon)
 
     def _event_study(self, cells: Ints) -> Effects:
         e, reference = self.event_time[cells], self.reference[cells]
@@ -232,12 +233,18 @@ class RegressionCells(CellEffects):
         return replace(covariance, refits=refits)  # type: ignore[type-var]
 
 
-def _plain_mean(parts: Means, row: Ints | None = None) -> Means:
+def balanced(cohort: Ints, event_time: Floats, known: Bools, horizon: float) -> Bools:
+    """The cells of the cohorts that have an effect at each event time from 0 to the horizon that any has."""
+    within = known & (event_time >= 0) & (event_time <= horizon)
+    return np.bincount(cohort, within)[cohort] == len(np.unique(event_time[within]))
+
+
+def plain_mean(parts: Means, row: Ints | None = None) -> Means:
     row = np.zeros(len(parts.values), dtype=np.int64) if row is None else row
-    return _combine(parts, 1 / np.bincount(row)[row], row)
+    return combine(parts, 1 / np.bincount(row)[row], row)
 
 
-def _combine(parts: Means, weights: Floats, row: Ints) -> Means:
+def combine(parts: Means, weights: Floats, row: Ints) -> Means:
     """The weighted sum of the parts in each row."""
     shape = (row.max(initial=-1) + 1, len(row))
     matrix = sparse.csr_array((weights, (row, np.arange(len(row)))), shape=shape)

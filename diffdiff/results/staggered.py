@@ -34,7 +34,7 @@ class StaggeredResults(Results):
     def _from_cells(cls, cells: CellEffects, notes: Notes, /, **fields: Any) -> Self:
         """Take the headline from the cells, and note what could not be computed."""
         results = cls._from_headline(cells.att(), notes, _cells=cells, **fields)
-        if not (cells._counted & (cells.event_time >= 0)).any():
+        if not (np.isfinite(cells.estimate) & (cells.event_time >= 0)).any():
             notes.warn("No effect could be estimated from adoption on, so `att` is NaN.")
         if (test := results._quick_pretrend_test()) and test.note:
             notes.add(f"There is no pre-trend test: {test.note}.")

@@ -4,11 +4,8 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from diffdiff.arrays import Bools
 from diffdiff.base import Estimator, R, estimator
-from diffdiff.data.factors import Factor
 from diffdiff.data.observations import Observations
 from diffdiff.data.reading import Roles
 from diffdiff.errors import Notes, ParameterError, listing
@@ -61,8 +58,7 @@ class LeastSquares(Estimator[R]):
         vcov, weights = self._vcov, getattr(self, "bootstrap_weights", MULTIPLIERS[0])
         bootstrap = Bootstrap.requested(self._n_draws, weights, self.random_state, notes)
         if vcov in CLUSTERED and not model.data.clusters:
-            each_row = Factor.numbered("row", np.arange(len(model.data)), len(model.data))
-            model = replace(model, data=replace(model.data, clusters=[each_row]))
+            model = replace(model, data=model.data.clustered())
         wild = wild and bootstrap is not None
         fit = fit_model(model, self.n_jobs, exact=wild or vcov in NEEDS_LEVERAGE)
         report_rank(fit, explain, self.rank_deficient_action, notes)

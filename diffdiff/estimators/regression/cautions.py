@@ -7,6 +7,7 @@ import numpy as np
 
 from diffdiff.arrays import Bools
 from diffdiff.data.covariates import report_redundant
+from diffdiff.data.factors import Factor
 from diffdiff.data.observations import Observations
 from diffdiff.errors import DataError, Notes, count, listing
 from diffdiff.inference.variance import FEW_CLUSTERS
@@ -60,6 +61,10 @@ def warn_of_few_clusters(
             f"There are only {count(cluster.n_levels, 'cluster')} in [{cluster}]. With fewer than "
             f"{FEW_CLUSTERS}, standard errors tend to be too small. {remedy}".strip()
         )
+    warn_of_one_sided_clusters(cluster, sides, notes)
+
+
+def warn_of_one_sided_clusters(cluster: Factor, sides: Sides, notes: Notes) -> None:
     for side, rows in (("treated", sides.treated), ("control", sides.controls)):
         if (
             rows is not None

@@ -55,6 +55,35 @@ class CohortTable:
         cohort = one_for_each(unit.codes, unit.n_levels, self.timing.cohort)
         return np.bincount(cohort, minlength=len(self.rows))
 
+    @property
+    def is_balanced(self) -> bool:
+        """Of a panel: has every unit a row in each period that its cohort has?"""
+        return bool(((self.rows == self.units[:, None]) | (self.rows == 0)).all())
+
+    def unit_weight(self, panel: bool) -> Floats:
+        """(cohorts,) the sum of their units' mean weights. In cross-sections each row is a unit."""
+        w, unit = self.data.weights, self.data.unit if panel else None
+        if w is None:
+            return (self.rows.sum(axis=1) if unit is None else self.units).astype(float)
+        shares = w if unit is None else w / unit.counts.take(unit.codes)
+        return np.bincount(self.timing.cohort, shares, len(self.rows)).astype(float)
+
+    def cell_fields(self, cells: Bools, n_more: int = 0) -> dict[str, Any]:
+        """What `CellEffects` holds of the place of these cells, and of some more that have none."""
+        timing, (cohort, period) = self.timing, np.pad(np.nonzero(cells), ((0, 0), (0, n_more)))
+        return {
+            "cohort": cohort,
+            "period": period,
+            "starts": timing.cohorts.starts,
+            "periods": timing.timeline.values,
+            "cohort_labels": timing.cohorts.labels[:-1],
+            "period_labels": tuple(timing.timeline.labels),
+        }
+
+    def cell_labels(self, cells: Bools) -> list[tuple[Any, Any]]:
+        cohorts, periods = self.timing.cohorts.labels, list(self.timing.timeline.labels)
+        return [(cohorts[g], periods[t]) for g, t in zip(*np.nonzero(cells), strict=True)]
+
     def by_row(self, table: Any) -> Any:
         return table.ravel().take(self.timing.cell)
 
@@ -101,6 +130,21 @@ class CohortTable:
             return self
         notes.warn(f"Dropped {self.describe(cohorts)} ({count(self.rows[cohorts].sum(), 'row')}): {reason}.")
         return self.keeping(~cohorts[:, None])
+
+    def last_cohort_as_control(self, clean: Bools, notes: Notes) -> Self:
+        """Where no unit is never treated. `clean` is the cells before adoption and anticipation."""
+        cohorts = np.flatnonzero(self.rows.any(axis=1))
+        if len(cohorts) < 2:
+            raise self.nothing_to_compare()
+        last, kept = np.arange(len(clean)) == cohorts[-1], clean[cohorts[-1]]
+        text = (
+            f"No unit is never treated, so the last cohort ({self.describe(last)}) serves only as a control."
+        )
+        if n_rows := self.rows[:, ~kept].sum():
+            first = self.timing.timeline.labels[kept.sum()]
+            text += f" Dropped the periods from {label_text(first)} on ({count(n_rows, 'row')})."
+        notes.warn(text)
+        return self.as_never(last).keeping(kept)
 
     def nothing_to_compare(self) -> DataError:
         return nothing_to_compare(self.timing.adoption)
@@ -162,17 +206,24 @@ class CohortTable:
 
 
 def read_panel(df: Any, estimator: Any, clusters: list[Hashable], notes: Notes) -> tuple[CohortTable, Reader]:
-    """Read a panel in which each unit adopts once, by the estimator's roles."""
-    roles = Roles.of(estimator)
+    """Read a panel in which each unit adopts once, or cross-sections, by the estimator's roles."""
+    roles, panel = Roles.of(estimator), getattr(estimator, "panel", None)
+    if panel and roles.unit is None:
+        raise DataError("A panel needs `unit`, the column of ids. For cross-sections, pass panel=False.")
     roles.timing("first_treat", "treatment")
     reader = Reader(read_columns(df, roles, estimator.missing, notes), notes)
     reader.timeline.check_lengths(anticipation=getattr(estimator, "anticipation", 0))
-    return panel_table(reader, clusters), reader
+    return panel_table(reader, clusters, panel), reader
 
 
-def panel_table(reader: Reader, clusters: list[Hashable]) -> CohortTable:
-    reader.refuse_repeats()
-    return CohortTable(reader.observations(reader.covariates(), reader.two_way(), clusters, reader.timing()))
+def panel_table(reader: Reader, clusters: list[Hashable], panel: bool | None = None) -> CohortTable:
+    """`panel` is None for an estimator without that option. Cross-sections absorb the period alone."""
+    effects = reader.two_way()
+    if panel or panel is None:
+        reader.refuse_repeats("pass panel=False" if panel else "use CallawaySantAnna with panel=False")
+    else:
+        effects = effects[-1:]
+    return CohortTable(reader.observations(reader.covariates(), effects, clusters, reader.timing()))
 
 
 def event_names(event_times: Floats) -> list[str]:

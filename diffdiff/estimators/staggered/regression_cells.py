@@ -17,18 +17,13 @@ from diffdiff.results.aggregation import RegressionCells
 def regression_cells(table: CohortTable, estimated: Bools, fitted: Fitted) -> RegressionCells:
     """The observed cells, with sizes that count as fixed. Those that are not `estimated` are references."""
     observed, timing = table.adopting, table.timing
-    (cohort, period), placing = np.nonzero(observed), fitted.placing(estimated[observed])
+    placing = fitted.placing(estimated[observed])
     return RegressionCells(
-        cohort=cohort,
-        period=period,
+        **table.cell_fields(observed),
         estimate=placing @ fitted.fit.estimate,
         reference=~estimated[observed],
         size=timing.table(table.data.weights)[observed].astype(float),
         covariance=fitted.variance.covariance.transform(_and_sizes(placing)),
-        starts=timing.cohorts.starts,
-        periods=timing.timeline.values,
-        cohort_labels=timing.cohorts.labels[:-1],
-        period_labels=tuple(timing.timeline.labels),
         reporting=fitted.reporting,
     )
 

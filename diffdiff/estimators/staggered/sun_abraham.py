@@ -1,6 +1,6 @@
 """The interaction-weighted estimator of Sun and Abraham (2021)."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -65,7 +65,7 @@ class SunAbraham(Regression[SunAbrahamResults]):
         references = table.references(self.reference_period, self._anticipation)
         estimated = table.adopting & ~_reference_cells(table, references, self._anticipation, notes)
         table.warn_of_lone_units(table.adopters, notes)
-        names = [f"group[{label_text(g)}]:time[{label_text(t)}]" for g, t in _labels(table, estimated)]
+        names = [f"group[{label_text(g)}]:time[{label_text(t)}]" for g, t in table.cell_labels(estimated)]
         dummies = Dummies(table.timing.cell, estimated.ravel(), names, group=table.timing.cohort)
         sides, explain = table.sides(one_control_group=True), partial(_unidentified, table, estimated)
         fitted = self._regress(Model(table.data, dummies), sides, explain, notes, wild=False)
@@ -101,23 +101,10 @@ class SunAbraham(Regression[SunAbrahamResults]):
             table = table.holding(self._without_singletons(table.data, notes))
             table = table.without(~(clean & (table.rows > 0)).any(axis=1), reason, notes)
             if not table.rows[-1].any():
-                table = _last_cohort_as_control(table, clean, notes)
+                table = table.last_cohort_as_control(clean, notes)
             table = _periods_with_controls(table, notes)
             if table is before:
                 return table
-
-
-def _last_cohort_as_control(table: CohortTable, clean: Bools, notes: Notes) -> CohortTable:
-    cohorts = np.flatnonzero(table.rows.any(axis=1))
-    if len(cohorts) < 2:
-        raise table.nothing_to_compare()
-    last, kept = np.arange(len(clean)) == cohorts[-1], clean[cohorts[-1]]
-    text = f"No unit is never treated, so the last cohort ({table.describe(last)}) serves only as a control."
-    if n_rows := table.rows[:, ~kept].sum():
-        first = table.timing.timeline.labels[kept.sum()]
-        text += f" Dropped the periods from {label_text(first)} on ({count(n_rows, 'row')})."
-    notes.warn(text)
-    return table.as_never(last).keeping(kept)
 
 
 def _periods_with_controls(table: CohortTable, notes: Notes) -> CohortTable:
@@ -144,13 +131,8 @@ def _reference_cells(table: CohortTable, references: Any, anticipation: float, n
     return cells
 
 
-def _labels(table: CohortTable, cells: Bools) -> Iterator[tuple[Any, Any]]:
-    cohorts, periods = table.timing.cohorts.labels, list(table.timing.timeline.labels)
-    return ((cohorts[g], periods[t]) for g, t in zip(*np.nonzero(cells), strict=True))
-
-
 def _unidentified(table: CohortTable, estimated: Bools, missing: Bools) -> str:
-    cells = [cell for cell, lost in zip(_labels(table, estimated), missing, strict=True) if lost]
+    cells = [cell for cell, lost in zip(table.cell_labels(estimated), missing, strict=True) if lost]
     return (
         f"The effects in (group, time) {examples(cells, 12)} are not identified, so they and every average "
         "that holds one are NaN. No units link these cells to the reference period, or the fixed effects "

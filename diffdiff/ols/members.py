@@ -1,0 +1,45 @@
+"""What a chunk's scores belong to, and the clusters that hold them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from diffdiff.arrays import Ints, Keys, renumber
+from diffdiff.ols.blocks import Block, Chunk
+from diffdiff.ols.model import Model
+
+
+@dataclass(frozen=True)
+class Members:
+    """The levels of a chunk, block after block; or its rows, where levels cross clusters."""
+
+    model: Model
+    chunk: Chunk
+    columns: tuple[int, ...] = (0,)  # the cluster columns. A cluster is their intersection
+
+    def __len__(self) -> int:
+        return sum(block.n_members(self.model.nested) for block in self.chunk)
+
+    @cached_property
+    def cluster(self) -> Ints | None:
+        """(members,); None where each member is a cluster."""
+        clusters = self.model.data.clusters
+        if self.model.nested and all(clusters[j] is self.model.levels for j in self.columns):
+            return None
+        cluster = self._codes(self.columns[0])
+        for j in self.columns[1:]:
+            n_levels = clusters[j].n_levels
+            cluster = renumber(cluster * n_levels + self._codes(j), (int(cluster.max()) + 1) * n_levels)[1]
+        return cluster
+
+    @cached_property
+    def key(self) -> Keys:
+        """(members,) of the cluster, where there is one column."""
+        return self.model.data.clusters[0].keys()[self._codes(0)]
+
+    def _codes(self, column: int) -> Ints:
+        return np.concatenate([block.clusters[column][self._first_rows(block)] for block in self.chunk])
+
+    def _first_rows(self, block: Block) -> slice | Ints:
+        return block.levels.starts if block.levels and self.model.nested else slice(None)
