@@ -3,6 +3,8 @@
 from diffdiff import datasets
 from diffdiff.diagnostics.bacon import BaconDecomposition
 from diffdiff.errors import DataError, DiDWarning
+from diffdiff.estimators.imputation.imputation_did import ImputationDiD
+from diffdiff.estimators.imputation.two_stage import TwoStageDiD
 from diffdiff.estimators.regression.event_study import MultiPeriodDiD
 from diffdiff.estimators.regression.two_groups import DifferenceInDifferences
 from diffdiff.estimators.regression.two_way import TwoWayFixedEffects
@@ -20,9 +22,11 @@ __all__ = [
     "DiDWarning",
     "DifferenceInDifferences",
     "Effects",
+    "ImputationDiD",
     "MultiPeriodDiD",
     "StackedDiD",
     "SunAbraham",
+    "TwoStageDiD",
     "TwoWayFixedEffects",
     "datasets",
 ]

@@ -1,0 +1,119 @@
+"""The treated rows' own noise, in the conservative variance of Borusyak, Jaravel and Spiess (2024).
+
+Noise cannot be told from a difference in effects. So a row's noise is taken to be r − τ, with one τ for its
+piece of the auxiliary partition. With A = Σ w and R = Σ w r over a unit's rows there, τ = Σ A R / Σ A².
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff.arrays import Bools, Floats, Ints, Sparse, dense, renumber
+from diffdiff.estimators.imputation.gaps import Gaps, Totals, totals
+from diffdiff.inference.parts import Local, Part
+from diffdiff.linalg.matrices import Matrix, one_a_row, row_products
+from diffdiff.ols.blocks import Chunk
+from diffdiff.ols.members import Members
+
+ALONE = 1e-5  # a cluster that leaves less than this share of Σ A² has no others to be compared with
+
+
+class Moments(NamedTuple):
+    """(pieces,) each. They add up over chunks."""
+
+    ar: Floats
+    aa: Floats
+    n_units: Floats  # that have rows in the piece
+
+
+@dataclass(frozen=True)
+class Auxiliary:
+    """With `leave_one_out`, clusters take the place of units, and each one's τ is that of the others."""
+
+    gaps: Gaps
+    members: Sparse  # (pieces, cells)
+    columns: Matrix  # (columns, pieces)
+    leave_one_out: bool
+    moments: Moments
+
+    @classmethod
+    def fit(cls, gaps: Gaps, members: Sparse, leave_one_out: bool) -> Self:
+        columns, model = gaps.columns(members), gaps.stage.model
+
+        def add_up(chunk: Chunk) -> Moments:
+            moments = Moments(*np.zeros((3, members.shape[0])))
+            if leave_one_out:
+                batches = _by_cluster(Members(model, chunk), columns)
+            else:
+                batches = (totals(block, columns, by_level=model.demeaned is not None) for block in chunk)
+            for pieces, a, r in batches:
+                moments.ar[pieces] += row_products(a, r)
+                moments.aa[pieces] += row_products(a, a)
+                moments.n_units[pieces] += np.count_nonzero(a, axis=1)
+            return moments
+
+        return cls(gaps, members, columns, leave_one_out, gaps.stage.chunks.sum(add_up, "Mean effects"))
+
+    def undefined(self) -> Bools:
+        """(pieces,) those in which one cluster has nearly all the weight, so that it cannot be left out."""
+
+        def count_lone(chunk: Chunk) -> Floats:
+            n_lone = np.zeros(self.members.shape[0])
+            for pieces, a, _ in _by_cluster(Members(self.gaps.stage.model, chunk), self.columns):
+                n_lone[pieces] += (self._others(pieces, a) < ALONE).sum(axis=1)
+            return n_lone
+
+        if not self.leave_one_out:
+            return np.zeros(self.members.shape[0], dtype=bool)
+        return self.gaps.stage.chunks.sum(count_lone, "Leaving one out") > 0
+
+    def error(self, rows: Ints, undefined: Bools) -> Part:
+        """Of each piece's mean."""
+        loadings = np.where(undefined, np.nan, 1 / (self.members @ self.gaps.size))
+        return Part(
+            rows, sparse.diags_array(loadings), partial(self._scores, self.moments.ar / self.moments.aa)
+        )
+
+    def _scores(self, tau: Floats, chunk: Chunk) -> Iterator[Local]:
+        model = self.gaps.stage.model
+        members, stop = Members(model, chunk), 0
+        if shared := self.leave_one_out and members.cluster is not None:
+            in_clusters, cluster = next(_by_cluster(members, self.columns)).w, _numbered(members)
+        for block in chunk:
+            pieces, a, r = totals(block, self.columns, by_level=model.nested)
+            r -= tau[pieces, None] * a
+            if shared:
+                a = in_clusters[np.ix_(pieces, cluster[stop : (stop := stop + a.shape[1])])]
+            if self.leave_one_out:
+                r /= np.maximum(self._others(pieces, a), ALONE)
+            yield pieces, r
+
+    def _others(self, pieces: Ints, a: Floats) -> Floats:
+        """The share of Σ A² that each cluster leaves to the others."""
+        return 1 - a**2 / self.moments.aa[pieces, None]
+
+
+def _by_cluster(members: Members, columns: Matrix) -> Iterator[Totals]:
+    """For each block, where its members are whole clusters; or else for the chunk, on all pieces."""
+    blocks = (totals(block, columns, by_level=members.model.nested) for block in members.chunk)
+    if members.cluster is None:
+        yield from blocks
+        return
+    cluster, stop = _numbered(members), 0
+    summed = np.zeros((2, columns.shape[1], cluster.max() + 1))
+    for pieces, *values in blocks:
+        own = cluster[stop : (stop := stop + values[0].shape[1])]
+        present, own = renumber(own, summed.shape[2])
+        for total, each in zip(summed, values, strict=True):
+            total[np.ix_(pieces, present)] += dense(each @ one_a_row(own, len(present)))
+    yield Totals(np.arange(columns.shape[1]), *summed)
+
+
+def _numbered(members: Members) -> Ints:
+    """Each member's position among the chunk's clusters."""
+    assert members.cluster is not None
+    return renumber(members.cluster, int(members.cluster.max()) + 1)[1]

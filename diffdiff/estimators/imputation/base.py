@@ -1,0 +1,108 @@
+"""What `ImputationDiD` and `TwoStageDiD` share: everything but the treated rows' noise and the leads."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from diffdiff import parameters as p
+from diffdiff.arrays import Floats, Ints, ratio
+from diffdiff.base import Estimator, R, estimator
+from diffdiff.data.reading import Roles
+from diffdiff.errors import Notes, ParameterError, count, listing
+from diffdiff.estimators.imputation.first_stage import FirstStage
+from diffdiff.estimators.imputation.gaps import Gaps
+from diffdiff.estimators.imputation.sample import Sample, Selection
+from diffdiff.estimators.regression.cautions import warn_of_one_sided_clusters
+from diffdiff.estimators.regression.cohorts import read_panel
+from diffdiff.inference.bootstrap import Bootstrap
+from diffdiff.inference.covariance import Covariance
+from diffdiff.inference.parts import Part, covariance_of
+from diffdiff.inference.sandwich import CANCELLED
+from diffdiff.inference.variance import ROUNDING, Variance
+
+
+@estimator
+class Imputing(Estimator[R]):
+    _rules: ClassVar[Mapping[str, p.Rule]] = {
+        "unit": p.optional(p.COLUMN),
+        "unidentified": p.one_of("drop", "raise"),
+    }
+
+    first_treat: str | None = None
+    treatment: str | None = None
+    covariates: Sequence[str] | str | None = None
+    absorb: Sequence[str] | str | None = None
+    anticipation: float = 0
+    panel: bool = True
+    unidentified: str = "drop"
+    n_bootstrap: int = 0
+    bootstrap_weights: str = "rademacher"
+
+    def _sample(self, df: Any, notes: Notes) -> Sample:
+        selection = Selection(
+            self._anticipation,
+            bool(self.panel),
+            self.unidentified,
+            self.rank_deficient_action,
+            self.n_jobs,
+            notes,
+        )
+        sample = selection.of(read_panel(df, self, self._clusters(), notes)[0])
+        table = sample.stage.table
+        table.warn_of_lone_units(table.adopters, notes)
+        for cluster in table.data.clusters:
+            if cluster is not table.data.unit and cluster.n_levels > 1:
+                warn_of_one_sided_clusters(cluster, table.sides(one_control_group=False), notes)
+        return sample
+
+    def _clusters(self) -> list[Hashable]:
+        given = [name for name in Roles.of(self).clusters if name != self.unit]
+        if len(given) > 1:
+            raise ParameterError(
+                f"{type(self).__name__} clusters on one column besides the unit, but `cluster` names "
+                f"{listing(f'[{name}]' for name in given)}. Keep the coarsest one."
+            )
+        return given or ([] if self.unit is None else [self.unit])
+
+    def _variance(self, stage: FirstStage, notes: Notes) -> Variance:
+        bootstrap = Bootstrap.requested(self.n_bootstrap, self.bootstrap_weights, self.random_state, notes)
+        return Variance.clustered(stage.model.data.clusters[0].n_levels, bootstrap, notes)
+
+    def _covariance(self, gaps: Gaps, variance: Variance, own: list[Part], n_rows: Ints) -> Covariance:
+        """Of the cells' errors from the first stage and the method's `own`.
+
+        `n_rows` is how many rows each estimate is a mean of, or 0 where it has no rounding error to speak of.
+        """
+        stage = gaps.stage
+        parts, scale = gaps.first_stage_error() + own, _scale(stage, n_rows)
+        return covariance_of(parts, stage.model, stage.chunks, variance, scale)
+
+    def _fields(self, stage: FirstStage, variance: Variance, *method: str) -> dict[str, Any]:
+        """What all results hold, apart from the effects."""
+        data = stage.model.data
+        design = [count(stage.n_covariates, "covariate")] if stage.n_covariates else []
+        design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
+        design += [] if self.panel else ["cross-sections"]
+        return {
+            "estimator": type(self).__name__,
+            "n_obs": len(data),
+            "n_units": data.n_units,
+            "n_clusters": variance.n_clusters,
+            "base_period": "none",
+            "anticipation": self._anticipation,
+            "_settings": (
+                self._describe_outcome(self.outcome),
+                ("Design", ", ".join(["fitted on all untreated rows", *design])),
+                ("Fixed effects", ", ".join(map(str, data.absorbed))),
+                ("Std. errors", "; ".join([variance.describe(Roles.of(self).clustered_by), *method])),
+            ),
+        }
+
+
+def _scale(stage: FirstStage, n_rows: Ints) -> Floats:
+    """What rounding is relative to: the outcome, and the noise where the parts of a variance cancel."""
+    sums, residual = stage.equations.sums, stage.equations.residual
+    outcome = np.sqrt(sums.moments[1, -1] / sums.total_weight + stage.model.centres[-1] ** 2)
+    noise = np.sqrt(max(residual @ (sums.gram @ residual), 0) / sums.total_weight)
+    return outcome * (n_rows > 0) + CANCELLED / ROUNDING * noise * np.sqrt(ratio(1, n_rows))

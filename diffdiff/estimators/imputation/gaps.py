@@ -1,0 +1,98 @@
+"""The mean of r in each cell, and the error that it has from the first stage."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff.arrays import Bools, Floats, Ints, Sparse, dense, ratio
+from diffdiff.estimators.imputation.first_stage import FirstStage
+from diffdiff.inference.parts import Local, Part
+from diffdiff.linalg.matrices import Matrix, compact, diagonal, place, scale_rows
+from diffdiff.ols.blocks import Block, Chunk, local_vectors
+
+
+class Totals(NamedTuple):
+    """Of a block's levels or rows, in those sets of cells that it meets."""
+
+    sets: Ints
+    w: Floats  # (sets, levels or rows) Σ w
+    wr: Floats  # the same of w r
+
+
+@dataclass(frozen=True)
+class Gaps:
+    stage: FirstStage
+    cells: Bools  # (cohorts, periods)
+    size: Floats  # (cells,) Σ w
+    sums: Matrix  # (cells, columns) Σ w z, with z demeaned over the unit's untreated rows; the last is Σ w r
+
+    @classmethod
+    def of(cls, stage: FirstStage, cells: Bools) -> Self:
+        position, n_cells = np.where(cells.ravel(), np.cumsum(cells) - 1, -1), int(cells.sum())
+
+        def add_up(chunk: Chunk) -> tuple[Floats, Matrix]:
+            size, pieces = np.zeros(n_cells), []
+            for block in chunk:
+                cell = block.coded[0]
+                own = position[block.columns[: cell.width]]
+                if (wanted := own >= 0).any():
+                    size[own[wanted]] += cell.totals(block.given)[wanted]
+                    sums = block.sums(block.given, cell.codes, cell.width, whole_levels=False)
+                    pieces.append((own[wanted], block.columns, sums[np.flatnonzero(wanted)]))
+            return size, place(pieces, (n_cells, stage.model.n_columns))
+
+        return cls(stage, cells, *stage.chunks.sum(add_up, "Effects"))
+
+    def __len__(self) -> int:
+        return len(self.size)
+
+    @cached_property
+    def estimate(self) -> Floats:
+        """NaN in a cell that has lost all its rows."""
+        return dense(self.sums[:, [-1]])[:, 0] / np.where(self.size > 0, self.size, np.nan)
+
+    def columns(self, members: Sparse | None = None) -> Matrix:
+        """(columns, sets) for some (sets, cells) of cells; by default each cell is a set."""
+        each = self.stage.model.by_cell(self.cells)
+        return compact(each if members is None else each @ members.T)
+
+    def first_stage_error(self) -> list[Part]:
+        """Σ v r over the untreated rows, where v = −w (z'γ + the unit's share of the cell / its Σ w)."""
+        model, basis, rows = self.stage.model, self.stage.equations.column_basis, np.arange(len(self))
+        loadings = scale_rows(compact(self.sums @ basis), -ratio(1, self.size))
+        if basis.shape[1] > len(self):  # a score for each cell is fewer
+            basis, loadings = compact(basis @ loadings.T), diagonal(np.ones(len(self)))
+
+        def by_coefficients(chunk: Chunk) -> Iterator[Local]:
+            for block in chunk:
+                used, vectors = local_vectors(basis, block)
+                yield used, block.scores(vectors, block.e, by_level=model.nested)
+
+        parts = [Part(rows, loadings, by_coefficients)]
+        if not model.nested:  # a whole unit's residuals add up to 0
+            loadings = sparse.diags_array(-ratio(1, self.size))
+            parts.append(Part(rows, loadings, partial(_by_unit_effects, self.columns())))
+        return parts
+
+
+def totals(block: Block, columns: Matrix, by_level: bool) -> Totals:
+    """For the sets that `Gaps.columns` describes."""
+    sets, members = local_vectors(columns, block)
+    members, wr = (
+        members[:, : block.coded[0].width],
+        block.e if block.given is None else block.e * block.given,
+    )
+    if len(sets) == 0:
+        return Totals(sets, *np.zeros((2, 0, block.n_members(by_level))))
+    return Totals(sets, *(members @ block.by_code(values, by_level) for values in (block.given, wr)))
+
+
+def _by_unit_effects(columns: Matrix, chunk: Chunk) -> Iterator[Local]:
+    for block in chunk:
+        assert block.levels is not None
+        cells, w, _ = totals(block, columns, by_level=True)
+        yield cells, block.levels.spread(w / block.levels.weight) * block.weighted(block.e)

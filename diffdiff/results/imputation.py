@@ -1,0 +1,71 @@
+"""The results of the two estimators that impute untreated outcomes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.inference.wald import HypothesisTest, pretrend_test
+from diffdiff.linalg.matrices import one_a_row
+from diffdiff.results.aggregation import Means, combine
+from diffdiff.results.pieces import Pieces
+from diffdiff.results.row_means import RowMeans
+from diffdiff.results.staggered import StaggeredResults
+from diffdiff.results.summary import Facts, Section
+
+
+@dataclass(frozen=True)
+class ImputedMeans(RowMeans):
+    """The covariance is that of each cell's error from the first stage, followed by each piece's own.
+
+    The leads come last among the cells. They belong to no cohort, period or piece.
+    """
+
+    pieces: Pieces
+    leads: Floats  # their event times
+
+    @property
+    def event_time(self) -> Floats:
+        return np.concatenate([super().event_time[self.listed], self.leads])
+
+    def _balanced(self, horizon: float) -> Bools:
+        return super()._balanced(horizon) | ~self.listed
+
+    def _mean_of_known(self, cells: Ints, row: Ints) -> Means:
+        own, parts = self.listed[cells], self._cells(cells)
+        piece = np.zeros_like(cells)
+        piece[own] = len(self.estimate) + self.pieces.find(cells[own], row[own])
+        parts = parts._replace(
+            jacobian=parts.jacobian + one_a_row(piece, len(self.covariance), own.astype(float))
+        )
+        return combine(parts, self.size[cells] / np.bincount(row, self.size[cells])[row], row)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ImputationResults(StaggeredResults):
+    """The event study's rows before adoption come from a regression of their own, as does the test."""
+
+    _lead_df: float
+
+    @cached_property
+    def pretrend_test(self) -> HypothesisTest:
+        """The F test that the leads are all 0."""
+        return pretrend_test(self._pre_cells, self._cells.estimate, self._cells.covariance, self._lead_df)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TwoStageResults(StaggeredResults):
+    """The event study's rows before adoption are mean residuals of the first stage."""
+
+    @cached_property
+    def pretrend_test(self) -> HypothesisTest:
+        """There is none. `ImputationDiD` has one, and the same effects."""
+        return HypothesisTest.unavailable("fit ImputationDiD, which has one and the same effects")
+
+    def _details(self) -> list[Section]:
+        caution = (
+            "These rows were used in the fit, which pulls them towards 0: their size is not that of a trend. "
+            "ImputationDiD estimates leads."
+        )
+        return [*super()._details(), Facts([("Before adoption", caution)])]

@@ -1,0 +1,56 @@
+"""Effects that are weighted means over rows, kept by cohort and period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.linalg.matrices import one_a_row
+from diffdiff.results.aggregation import CellEffects, Means, balanced, combine, plain_mean
+from diffdiff.results.effects import Effects
+
+
+@dataclass(frozen=True)
+class RowMeans(CellEffects):
+    """Each cell has its own size, the weight of its rows, and counts by that in every average.
+
+    Averages leave out the cells that are NaN. A row of a table that has no other stays, as NaN.
+    """
+
+    listed: Bools  # (cells,) those that `group_time` shows
+    cohort_weight: Floats  # (cohorts,) the weight of their units, which counts as fixed
+
+    def group_time(self) -> Effects:
+        cells = np.flatnonzero(self.listed)
+        after = self.event_time[cells] >= 0
+        rows, overall = self._mean(cells, np.arange(len(cells))), self._mean(cells[after])
+        return self._effects(self._cell_labels(cells), rows, overall, self.reference[cells], after)
+
+    @property
+    def _counted(self) -> Bools:
+        return np.ones(len(self.estimate), dtype=bool)
+
+    def _balanced(self, horizon: float) -> Bools:
+        return balanced(self.cohort, self.event_time, np.isfinite(self.estimate), horizon)
+
+    def _mean(self, cells: Ints, row: Ints | None = None) -> Means:
+        row = np.zeros_like(cells) if row is None else row
+        known, values = np.isfinite(self.estimate[cells]), np.full(row.max(initial=-1) + 1, np.nan)
+        present, position = np.unique(row[known], return_inverse=True)
+        means = self._mean_of_known(cells[known], position)
+        if len(present) == len(values):
+            return means
+        values[present] = means.values
+        return Means(values, one_a_row(present, len(values)).T.tocsr() @ means.jacobian)
+
+    def _mean_of_known(self, cells: Ints, row: Ints) -> Means:
+        return self._weighted_mean(self._cells(cells), cells, row)
+
+    def _overall(self, rows: Means, cells: Ints) -> Means:
+        return plain_mean(rows.take(np.isfinite(rows.values)))
+
+    def _by_cohort(self, cells: Ints, row: Ints, cohorts: Ints) -> tuple[Means, Means]:
+        means = self._mean(cells, row)
+        known = np.isfinite(means.values)
+        weights = self.cohort_weight[cohorts[known]]
+        return means, combine(means.take(known), weights / weights.sum(), np.zeros(len(weights), np.int64))
