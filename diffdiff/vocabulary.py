@@ -40,6 +40,9 @@ VOCABULARY = {
     "treatment": _column("In place of `first_treat`: a 0/1 column that stays on once it is on."),
     "treated": _column("0/1 column that marks the treated group. It goes with `post`."),
     "post": _column("0/1 column that marks the periods from the start on."),
+    "eligible": _column(
+        "0/1 column that marks the units that are treated if their group adopts.", required=True
+    ),
     "covariates": Parameter(
         p.optional(p.COVARIATES),
         "list of str or str, optional",

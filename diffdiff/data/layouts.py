@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints, Keys, take_last
+from diffdiff.arrays import Bools, Floats, Ints, Keys, is_sorted, sorting, take_last
 
 
 class Census(NamedTuple):
@@ -47,6 +47,7 @@ class Panel:
     cluster: Ints | None  # (units,); None where each unit is a cluster
     key: Keys  # (units,) of the unit's cluster
     n_cohorts: int
+    eligible: Bools | None = None  # (units,) in a triple difference
 
     def __len__(self) -> int:
         return len(self.cohort)
@@ -69,7 +70,8 @@ class Panel:
             yield Group(cohort, None, self.rows(cohort, cohort + 1))
 
     def take(self, units: Ints) -> Self:
-        return replace(self, **_take(self, ("y", "seen", "w", "x", "cohort", "cluster", "key"), units))
+        names = ("y", "seen", "w", "x", "cohort", "cluster", "key", "eligible")
+        return replace(self, **_take(self, names, units))
 
     def restrict(self, cohort: Ints, periods: Bools, complete_only: bool = False) -> Self:
         """Renumber the cohorts (-1 drops one) and keep some periods. Units left with no row go."""
@@ -104,6 +106,7 @@ class Panel:
             key=self.key[unit],
             n_cohorts=self.n_cohorts,
             n_periods=len(self.y),
+            eligible=None if self.eligible is None else self.eligible[unit],
         )
 
 
@@ -122,6 +125,7 @@ class CrossSections:
     key: Keys  # (rows,) of the row's cluster
     n_cohorts: int
     n_periods: int
+    eligible: Bools | None = None  # (rows,) in a triple difference
 
     def __len__(self) -> int:
         return len(self.cohort)
@@ -142,7 +146,7 @@ class CrossSections:
             yield Group(cohort, period, self.rows(cohort, cohort + 1, period))
 
     def take(self, rows: Ints) -> Self:
-        names = ("y", "w", "x", "size", "period", "unit", "cohort", "cluster", "key")
+        names = ("y", "w", "x", "size", "period", "unit", "cohort", "cluster", "key", "eligible")
         return replace(self, **_take(self, names, rows))
 
     def restrict(self, cohort: Ints, periods: Bools) -> Self:
@@ -163,6 +167,18 @@ class CrossSections:
 
 
 Chunk = Panel | CrossSections
+
+
+def split_codes(codes: Ints, eligible: Bools | None) -> Ints:
+    """Code g becomes 2g for the ineligible and 2g + 1 for the eligible, if there is such a distinction."""
+    return codes if eligible is None else 2 * codes + eligible
+
+
+def split_cohorts(chunk: Chunk) -> Chunk:
+    """Make the ineligible and the eligible of each cohort two cohorts, numbered by `split_codes`."""
+    split = replace(chunk, cohort=split_codes(chunk.cohort, chunk.eligible), n_cohorts=2 * chunk.n_cohorts)
+    order = split.cohort if isinstance(split, Panel) else split.period * split.n_cohorts + split.cohort
+    return split if is_sorted(order) else split.take(sorting(order))  # out of order once cohorts are merged
 
 
 def _take(chunk: Chunk, names: tuple[str, ...], positions: Ints) -> dict[str, Any]:

@@ -24,7 +24,10 @@ from diffdiff.data.missing import complete_rows, weighted_rows
 from diffdiff.data.periods import read_periods
 from diffdiff.errors import DataError, Notes, ParameterError, label_text
 
-_SINGLE = ("outcome", "time", "unit", "first_treat", "treatment", "treated", "post", "weights", "population")
+_SINGLE = (
+    *("outcome", "time", "unit", "first_treat", "treatment", "treated", "post"),
+    *("eligible", "weights", "population"),
+)
 _TIMINGS = {
     "first_treat": "`first_treat` (each unit's first treated period)",
     "treatment": "`treatment` (its treatment in each period)",
@@ -49,6 +52,7 @@ class Roles:
     cluster: Hashable | Sequence[Hashable] = None
     absorb: Hashable | Sequence[Hashable] = None
     covariates: str | Sequence[Hashable] | None = None
+    eligible: Hashable = None
 
     @classmethod
     def of(cls, estimator: object) -> Self:
@@ -133,7 +137,7 @@ def read_columns(df: Any, roles: Roles, missing: str, notes: Notes, dose: bool =
         if covariates.formula is None or (keep := complete_rows([outcome, *terms], missing, notes)).all():
             break
         read = read.take(keep)
-    for column in read.playing("treated") + read.playing("post"):
+    for column in read.playing("treated") + read.playing("post") + read.playing("eligible"):
         if (lowest := column.values.to_numpy().min()) == column.values.to_numpy().max():
             raise column.error(f"is {lowest:g} in every usable row. It must hold both 0 and 1.")
     others = [column for column in read.columns if column.role != "outcome"]
@@ -173,7 +177,7 @@ def _typed(column: Column, covariates: Covariates, dose: bool, notes: Notes) -> 
         return column.holding(read_numbers(column))
     if column.role == "treatment" and dose:
         return column.holding(read_dose(column, notes))
-    if column.role in ("treatment", "treated"):
+    if column.role in ("treatment", "treated", "eligible"):
         return column.holding(read_binary(column, notes))
     if column.role == "post":
         return column.holding(_read_post(column, notes))

@@ -7,7 +7,7 @@ import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints, blocks, positions_by, sorting
 from diffdiff.data.design import condition
-from diffdiff.data.layouts import CrossSections, Panel
+from diffdiff.data.layouts import CrossSections, Panel, split_codes
 from diffdiff.data.rows import Rows
 from diffdiff.data.units import repeated_pairs
 from diffdiff.errors import count
@@ -45,8 +45,9 @@ def to_panel(rows: Rows, periods_apart: bool = False) -> list[Panel]:
         else:
             condition(x.swapaxes(0, 1), seen)
     w = ones if rows.weights is None else by_unit(rows.weights)
-    panel = Panel(scatter(rows.y), seen, w, x, rows.cohort, rows.cluster, rows.key, len(rows.cohorts))
-    return [panel.take(piece) for piece in _pieces(rows, rows.cluster, rows.cohort)]
+    y, order = scatter(rows.y), split_codes(rows.cohort, rows.eligible)
+    panel = Panel(y, seen, w, x, rows.cohort, rows.cluster, rows.key, len(rows.cohorts), rows.eligible)
+    return [panel.take(piece) for piece in _pieces(rows, rows.cluster, order)]
 
 
 def to_cross_sections(rows: Rows) -> list[CrossSections]:
@@ -68,8 +69,10 @@ def to_cross_sections(rows: Rows) -> list[CrossSections]:
         key=rows.key[codes],
         n_cohorts=n_cohorts,
         n_periods=len(rows.timeline.values),
+        eligible=None if rows.eligible is None else rows.eligible[codes],
     )
-    return [data.take(piece) for piece in _pieces(rows, data.cluster, data.period * n_cohorts + data.cohort)]
+    order = split_codes(data.period * n_cohorts + data.cohort, data.eligible)
+    return [data.take(piece) for piece in _pieces(rows, data.cluster, order)]
 
 
 def _placement(rows: Rows) -> tuple[Callable[[Floats], Floats], Bools]:
@@ -90,9 +93,8 @@ def _placement(rows: Rows) -> tuple[Callable[[Floats], Floats], Bools]:
 
     seen = scatter(np.True_)
     if np.count_nonzero(seen) < len(position):
-        raise repeated_pairs(
-            np.flatnonzero(np.bincount(position) > 1), units, rows.timeline, "pass panel=False"
-        )
+        repeated = np.flatnonzero(np.bincount(position) > 1)
+        raise repeated_pairs(repeated, units, rows.timeline, rows.if_repeated)
     return scatter, seen
 
 

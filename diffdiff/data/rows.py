@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from diffdiff.arrays import Floats, Ints, Keys, repeated
+from diffdiff.arrays import Bools, Floats, Ints, Keys, repeated
 from diffdiff.data.adoption import Cohorts
+from diffdiff.data.columns import Column
 from diffdiff.data.observations import Reader
 from diffdiff.data.periods import Timeline
 from diffdiff.data.reading import Roles, read_columns
@@ -31,6 +32,8 @@ class Rows:
     key: Keys  # (units,) of the unit's cluster
     adoption: str  # the column that the cohorts come from, for messages
     linear: bool = True  # does the method depend on the covariates only through the space that they span?
+    eligible: Bools | None = None  # (units,) in a triple difference
+    if_repeated: str = "pass panel=False"  # the advice where a unit has two rows in one period
 
     @property
     def period(self) -> Ints:
@@ -47,7 +50,23 @@ def read_rows(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
     """Read a design in which each unit adopts once, and lies in one cluster."""
     roles.timing("first_treat", "treatment")
     reader = Reader(read_columns(df, roles, missing, notes), notes)
-    (cycle, timeline), (column, cohort, cohorts), terms = reader.cycle, reader.adoption(), reader.covariates()
+    return _rows(reader, *reader.adoption())
+
+
+def read_two_periods(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
+    """Read two groups, before and after. `post` is the period, and the treated group adopts in period 1."""
+    reader = Reader(read_columns(df, roles, missing, notes), notes)
+    post, treated = reader.columns["post"], reader.columns["treated"]
+    reader.columns["time"] = post.holding(reader.values("post").astype(np.int8))
+    untreated = reader.units.constant(
+        reader.values("treated") == 0, treated, "It must mark the adopting group both before and after."
+    )
+    cohorts = Cohorts(np.array([1, np.inf]), (1, "never treated"))
+    return _rows(reader, treated, untreated.astype(np.int64), cohorts)
+
+
+def _rows(reader: Reader, adoption: Column, cohort: Ints, cohorts: Cohorts) -> Rows:
+    (cycle, timeline), terms = reader.cycle, reader.covariates()
     cluster, key = read_clusters(reader.usable.playing("cluster"), reader.units)
     return Rows(
         y=reader.values("outcome"),
@@ -61,5 +80,22 @@ def read_rows(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
         cohorts=cohorts,
         cluster=cluster,
         key=key,
-        adoption=str(column),
+        adoption=str(adoption),
+        eligible=_eligible(reader, adoption, cohort, cohorts) if "eligible" in reader.columns else None,
     )
+
+
+def _eligible(reader: Reader, adoption: Column, cohort: Ints, cohorts: Cohorts) -> Bools:
+    column = reader.columns["eligible"]
+    eligible = reader.units.constant(
+        reader.values("eligible") == 1,
+        column,
+        "Give each unit one value, such as its first. If `unit` names groups that hold both kinds, pass it "
+        "as `cluster` instead.",
+    )
+    if (eligible | (cohort == len(cohorts) - 1)).all():
+        raise adoption.error(
+            f"puts no ineligible unit in an adopting group: it says never treated wherever the {column} is "
+            "0. It must describe the unit's group, so give the ineligible their group's value too."
+        )
+    return eligible

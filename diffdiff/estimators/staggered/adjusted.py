@@ -2,28 +2,36 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from diffdiff.arrays import BLOCK, blocks, ratio
-from diffdiff.data.covariates import report_redundant
+from diffdiff.arrays import BLOCK, Bools, Ints, blocks, ratio
 from diffdiff.data.layouts import Chunk
-from diffdiff.errors import Notes, count
 from diffdiff.estimators.staggered.cells import NO_ROWS, CellEstimates, Cells
 from diffdiff.estimators.staggered.comparisons import CONTROL, TREATED, Comparison, Part, batch_cells
-from diffdiff.estimators.staggered.propensity import NO_OVERLAP, TRIM, Propensity, fit_propensities
+from diffdiff.estimators.staggered.propensity import NO_OVERLAP, Overlap, Propensity, fit_propensities
 from diffdiff.estimators.staggered.regressions import Regressions, fit_regressions, sum_moments
 from diffdiff.estimators.staggered.sample import Sample
 from diffdiff.estimators.staggered.two_period import TwoPeriodFit, solve
 from diffdiff.inference.scores import Scores
 
 
+class Adjusted(NamedTuple):
+    """The cells' estimates, and what an estimator may have to say about their covariates."""
+
+    estimates: CellEstimates
+    redundant: Bools  # (cells, covariates) left out of the cell
+    overlap: Overlap | None  # by cell; None where there is no propensity model
+    strongest: Ints | None  # (cells,) the covariate that moves the propensity most
+
+
 def estimate_by_comparisons(
-    sample: Sample, cells: Cells, method: str, rank_deficient_action: str, notes: Notes
-) -> CellEstimates:
+    sample: Sample, cells: Cells, method: str, needs_overlap: bool = True
+) -> Adjusted:
+    """Unless it `needs_overlap`, a cell is estimated even where propensities reach `NO_OVERLAP`."""
     method = method if sample.terms else "reg"  # without covariates they all agree, and nothing is trimmed
     comparisons = batch_cells(sample, cells)
     moments = sample.chunks.sum_each(sum_moments, comparisons, label="Regressions")
@@ -36,35 +44,30 @@ def estimate_by_comparisons(
             result[comparison.cells] = value
         return result
 
-    n_dropped = by_cell([~each.usable & ~each.empty[:, None] for each in regressions]).sum(axis=0)[1:]
-    if n_dropped.any():
-        where = (
-            f"in {'every cell' if n == len(cells) else count(n, 'cell')}" for n in n_dropped[n_dropped > 0]
-        )
-        terms = map("{} {}".format, np.array(sample.terms)[n_dropped > 0], where)
-        report_redundant(", ".join(terms), rank_deficient_action, notes)
-
     propensities: Sequence[Propensity | None] = [None] * len(comparisons)
+    overlap = strongest = None
     if method != "reg":
-        propensities = fit_propensities(sample.chunks, comparisons, regressions)
-    failure = by_cell(list(map(partial(_failure, sample.terms), regressions, propensities)))
-    if method != "reg":
-        _note_trimming(by_cell([p.reweighted.n_trimmed for p in propensities if p])[failure == ""], notes)
+        propensities = logits = fit_propensities(sample.chunks, comparisons, regressions)
+        overlap = Overlap(*map(by_cell, zip(*(each.reweighted.overlap for each in logits), strict=True)))
+        strongest = by_cell(list(map(_strongest_term, regressions, logits))) - 1
+    failure = by_cell(list(map(partial(_failure, sample.terms, needs_overlap), regressions, propensities)))
 
     fits = list(map(solve, regressions, propensities))
     n_cohorts = len(sample.starts)
     loadings = sparse.eye_array(len(cells), n_cohorts + len(cells), k=n_cohorts, format="csr")
     scores = partial(_scores, comparisons=comparisons, fits=fits)
-    return CellEstimates(by_cell([fit.estimate for fit in fits]), failure, loadings, scores)
+    estimates = CellEstimates(by_cell([fit.estimate for fit in fits]), failure, loadings, scores)
+    redundant = by_cell([~each.usable & ~each.empty[:, None] for each in regressions])[:, 1:]
+    return Adjusted(estimates, redundant, overlap, strongest)
 
 
 def _scores(chunk: Chunk, comparisons: list[Comparison], fits: list[TwoPeriodFit]) -> Iterator[Scores]:
     """Go through the units cohort by cohort, with their influence on every cell that they take part in."""
-    own, first_control, time, base = np.array(
-        [(c.cohort, c.first_control, *c.wave_periods) for c in comparisons]
+    own, first, end, time, base = np.array(
+        [(c.cohort, c.controls.start, c.controls.stop, *c.wave_periods) for c in comparisons]
     ).T
     for cohort, period, group in chunk.groups():
-        takes_part = (own == cohort) | (first_control <= cohort)
+        takes_part = (own == cohort) | ((first <= cohort) & (cohort < end))
         if period is not None:
             takes_part &= (time == period) | (base == period)
         involved = np.flatnonzero(takes_part).tolist()
@@ -82,7 +85,9 @@ def _scores(chunk: Chunk, comparisons: list[Comparison], fits: list[TwoPeriodFit
             yield Scores(rows, columns, values)
 
 
-def _failure(terms: list[str], regressions: Regressions, propensity: Propensity | None) -> NDArray[Any]:
+def _failure(
+    terms: list[str], needs_overlap: bool, regressions: Regressions, propensity: Propensity | None
+) -> NDArray[Any]:
     """Why each weighting's cells cannot be estimated, or "". The first cause that applies is given."""
     names = np.array(["the intercept", *terms], dtype=object)
     lacking, first_lacking = (
@@ -102,7 +107,8 @@ def _failure(terms: list[str], regressions: Regressions, propensity: Propensity 
     ]
     if propensity is not None:
         reweighted, strongest = propensity.reweighted, names[_strongest_term(regressions, propensity)]
-        separated = (reweighted.n_without_overlap > 0) | (reweighted.moments.weight[CONTROL] == 0).any(axis=0)
+        separated = (reweighted.moments.weight[CONTROL] == 0).any(axis=0)
+        separated |= needs_overlap & (reweighted.overlap.high > 0)
         causes += [
             (
                 separated,
@@ -126,11 +132,3 @@ def _strongest_term(regressions: Regressions, propensity: Propensity) -> Any:
     xx = ratio(xx, xx[:, :1, :1])
     variance = np.diagonal(xx, axis1=1, axis2=2) - xx[:, 0] ** 2
     return 1 + (propensity.coefficients**2 * variance)[:, 1:].argmax(axis=1)
-
-
-def _note_trimming(n_trimmed: Any, notes: Notes) -> None:
-    if n_trimmed.any():
-        notes.warn(
-            f"Gave no weight to controls with a propensity of {TRIM} or more: up to {n_trimmed.max():,} "
-            f"in each of {count((n_trimmed > 0).sum(), 'cell')}. Check how well the covariates overlap."
-        )

@@ -1,28 +1,20 @@
 """The estimator of Callaway and Sant'Anna (2021)."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
-from diffdiff.base import Estimator, estimator
-from diffdiff.data.reading import Roles
-from diffdiff.data.rows import read_rows
-from diffdiff.errors import DataError, Notes, ParameterError, count
+from diffdiff.base import estimator
+from diffdiff.errors import Notes
 from diffdiff.estimators.staggered.adjusted import estimate_by_comparisons
-from diffdiff.estimators.staggered.cautions import report_failures, warn_of_small_groups
+from diffdiff.estimators.staggered.cautions import report_covariates, report_failures, warn_of_small_groups
 from diffdiff.estimators.staggered.cell_effects import cell_effects
 from diffdiff.estimators.staggered.cells import plan_cells
 from diffdiff.estimators.staggered.cohort_means import estimate_by_means, means_suffice
-from diffdiff.estimators.staggered.sample import Sample, select_sample
-from diffdiff.inference.bootstrap import Bootstrap
-from diffdiff.inference.variance import Variance
-from diffdiff.parameters import COLUMN, Rule, one_of, optional
+from diffdiff.estimators.staggered.comparing import ComparingCohorts
 from diffdiff.results.staggered import StaggeredResults
-
-_METHODS = {"dr": "doubly robust", "ipw": "inverse probability weighting", "reg": "outcome regression"}
 
 
 @estimator
-class CallawaySantAnna(Estimator[StaggeredResults]):
+class CallawaySantAnna(ComparingCohorts):
     """Effects of a treatment that units adopt at different times, for each cohort and period.
 
     Each effect is a two-period comparison of one cohort with units that are still untreated, so
@@ -61,23 +53,7 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
     2
     """
 
-    _rules: ClassVar[Mapping[str, Rule]] = {
-        "unit": optional(COLUMN),
-        "base_period": one_of("universal", "varying"),
-        "unbalanced": one_of("pairwise", "drop_units", "cross_section"),
-    }
-
-    first_treat: str | None = None
     treatment: str | None = None
-    covariates: Sequence[str] | str | None = None
-    method: str = "dr"
-    control_group: str = "never_treated"
-    base_period: str = "universal"
-    anticipation: float = 0
-    panel: bool = True
-    unbalanced: str = "pairwise"
-    n_bootstrap: int = 0
-    bootstrap_weights: str = "rademacher"
 
     def _fit(self, df: Any, notes: Notes) -> StaggeredResults:
         sample = self._sample(df, notes)
@@ -87,46 +63,10 @@ class CallawaySantAnna(Estimator[StaggeredResults]):
         if means_suffice(sample):
             estimates = estimate_by_means(sample, compared)
         else:
-            estimates = estimate_by_comparisons(
-                sample, compared, self.method, self.rank_deficient_action, notes
-            )
+            adjusted = estimate_by_comparisons(sample, compared, self.method)
+            report_covariates(sample, adjusted, self.rank_deficient_action, notes)
+            estimates = adjusted.estimates
         report_failures(sample, compared, estimates.failure, notes)
-        bootstrap = Bootstrap.requested(self.n_bootstrap, self.bootstrap_weights, self.random_state, notes)
-        variance = Variance.clustered(sample.census.n_clusters, bootstrap, notes)
-        return StaggeredResults._from_cells(
-            cell_effects(sample, cells, estimates, variance, self._reporting),
-            notes,
-            estimator=type(self).__name__,
-            n_obs=sample.n_obs,
-            n_units=sample.n_units,
-            n_clusters=sample.census.n_clusters,
-            base_period=self.base_period,
-            anticipation=self._anticipation,
-            _settings=self._settings(sample, variance),
-        )
-
-    def _sample(self, df: Any, notes: Notes) -> Sample:
-        if self.panel and self.unit is None:
-            raise DataError("A panel needs `unit`, the column of ids. For cross-sections, pass panel=False.")
-        if not self.panel and self.unbalanced == "drop_units":
-            raise ParameterError("`unbalanced='drop_units'` applies to a panel, but `panel` is False.")
-        return select_sample(
-            read_rows(df, Roles.of(self), self.missing, notes),
-            panel=self.panel,
-            anticipation=self._anticipation,
-            unbalanced=self.unbalanced,
-            n_jobs=self.n_jobs,
-            notes=notes,
-        )
-
-    def _settings(self, sample: Sample, variance: Variance) -> tuple[tuple[str, str], ...]:
-        adjustment = f"{_METHODS[self.method]}, {count(len(sample.terms), 'covariate')}"
-        design = [self.control_group.replace("_", "-") + " controls", f"{self.base_period} base period"]
-        design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
-        design += [] if sample.panel else ["cross-sections"]
-        return (
-            self._describe_outcome(self.outcome),
-            ("Method", adjustment if sample.terms else "difference of means, no covariates"),
-            ("Design", ", ".join(design)),
-            ("Std. errors", variance.describe(Roles.of(self).clustered_by)),
-        )
+        variance = self._variance(sample, notes)
+        effects = cell_effects(sample, cells, estimates, variance, self._reporting)
+        return self._results(sample, effects, variance, notes)

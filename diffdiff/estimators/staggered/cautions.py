@@ -1,28 +1,65 @@
-"""Warnings about cells that cannot be estimated, and about groups too small for their standard errors."""
+"""Warnings about covariates, cells that cannot be estimated, and groups too small for standard errors."""
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from diffdiff.arrays import Ints
+from diffdiff.data.covariates import report_redundant
 from diffdiff.errors import DataError, Notes, count, examples, label_text, listing
+from diffdiff.estimators.staggered.adjusted import Adjusted
 from diffdiff.estimators.staggered.cells import Cells
+from diffdiff.estimators.staggered.propensity import TRIM
 from diffdiff.estimators.staggered.sample import Sample
 
 SMALL_GROUP = 5  # units, beyond one for each covariate
+
+
+class GroupSizes(NamedTuple):
+    """How few units each cohort has, and the words for them."""
+
+    rows: Ints  # (cohorts, periods)
+    fewest: Ints  # (cohorts,) in any period that has some; one that has none is a failed cell instead
+    noun: str
+    per_period: str
+
+    @classmethod
+    def of(cls, sample: Sample) -> Self:
+        rows = np.minimum(sample.census.rows, sample.census.units[:, None])
+        fewest = np.where(rows > 0, rows, rows.max()).min(axis=1)
+        per_period = "" if sample.panel and sample.n_incomplete == 0 else " in some period"
+        return cls(rows, fewest, "unit" if sample.panel else "row", per_period)
+
+
+def name_cells(sample: Sample, cells: Cells, limit: int = 12) -> str:
+    """A few of the cells, as (group, time)."""
+    pairs = zip(cells.cohort, cells.time, strict=True)
+    return examples(((sample.cohort_labels[g], sample.period_labels[t]) for g, t in pairs), limit)
+
+
+def report_covariates(sample: Sample, adjusted: Adjusted, rank_deficient_action: str, notes: Notes) -> None:
+    """The covariates that were left out, and the controls that were trimmed."""
+    n_cells, n_dropped = len(adjusted.redundant), adjusted.redundant.sum(axis=0)
+    if n_dropped.any():
+        where = (f"in {'every cell' if n == n_cells else count(n, 'cell')}" for n in n_dropped[n_dropped > 0])
+        terms = map("{} {}".format, np.array(sample.terms)[n_dropped > 0], where)
+        report_redundant(", ".join(terms), rank_deficient_action, notes)
+    if adjusted.overlap and (n_trimmed := adjusted.overlap.trimmed[adjusted.estimates.failure == ""]).any():
+        notes.warn(
+            f"Gave no weight to controls with a propensity of {TRIM} or more: up to {n_trimmed.max():,} "
+            f"in each of {count((n_trimmed > 0).sum(), 'cell')}. Check how well the covariates overlap."
+        )
 
 
 def report_failures(sample: Sample, cells: Cells, failure: NDArray[Any], notes: Notes) -> None:
     failed = failure != ""
     if not failed.any():
         return
-    causes = []
-    for cause in dict.fromkeys(failure[failed]):
-        some = cells.take(failure == cause)
-        pairs = zip(some.cohort, some.time, strict=True)
-        causes.append(
-            f"{examples(((sample.cohort_labels[g], sample.period_labels[t]) for g, t in pairs), 12)}: {cause}"
-        )
+    causes = [
+        f"{name_cells(sample, cells.take(failure == cause))}: {cause}"
+        for cause in dict.fromkeys(failure[failed])
+    ]
     advice = "Leave out or coarsen such a covariate." if "covariate" in "".join(causes) else ""
     if failed.all():
         if sample.panel and not advice:
@@ -38,11 +75,7 @@ def report_failures(sample: Sample, cells: Cells, failure: NDArray[Any], notes: 
 
 def warn_of_small_groups(sample: Sample, cells: Cells, notes: Notes) -> None:
     census, least = sample.census, SMALL_GROUP + len(sample.terms)
-    rows = np.minimum(census.rows, census.units[:, None])
-    sizes = np.where(rows > 0, rows, rows.max()).min(axis=1)  # an empty period is a failed cell instead
-    noun = "unit" if sample.panel else "row"
-    per_period = "" if sample.panel and sample.n_incomplete == 0 else " in some period"
-
+    rows, sizes, noun, per_period = GroupSizes.of(sample)
     if len(small := np.flatnonzero(sizes[:-1] < least)):
         cohorts = listing((f"{label_text(sample.cohort_labels[g])} ({sizes[g]})" for g in small), 12)
         notes.warn(

@@ -23,6 +23,7 @@ class Cells:
     time: Ints
     base: Ints
     first_control: Ints  # the controls are the cohorts from this one on, except the cell's own
+    pooled: bool = True  # if not, `first_control` is the only one
 
     def __len__(self) -> int:
         return len(self.cohort)
@@ -32,7 +33,18 @@ class Cells:
         return self.time == self.base
 
     def take(self, cells: Ints | Bools) -> Self:
-        return type(self)(self.cohort[cells], self.time[cells], self.base[cells], self.first_control[cells])
+        arrays = self.cohort[cells], self.time[cells], self.base[cells], self.first_control[cells]
+        return type(self)(*arrays, self.pooled)
+
+    def members(self, n_cohorts: int) -> tuple[Ints, Ints]:
+        """Each (cell, cohort) where the cohort is the cell's own or one of its controls, cell after cell."""
+        if not self.pooled:
+            return np.arange(len(self)).repeat(2), np.column_stack([self.cohort, self.first_control]).ravel()
+        cohorts = np.arange(n_cohorts)
+        cell, cohort = np.nonzero(
+            (cohorts == self.cohort[:, None]) | (cohorts >= self.first_control[:, None])
+        )
+        return cell, cohort
 
 
 class CellEstimates(NamedTuple):

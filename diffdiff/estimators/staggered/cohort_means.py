@@ -42,7 +42,7 @@ def estimate_by_means(sample: Sample, cells: Cells) -> CellEstimates:
     mean = ratio(total, weight)
     columns = _columns(n_cohorts, n_periods, sample.panel)
 
-    cell, cohort = _members(cells, n_cohorts)
+    cell, cohort = cells.members(n_cohorts)
     is_control = cohort != cells.cohort[cell]
     side = 2 * cell + is_control
     estimate, empty = np.zeros(len(cells)), np.zeros(len(cells), dtype=bool)
@@ -55,24 +55,19 @@ def estimate_by_means(sample: Sample, cells: Cells) -> CellEstimates:
         empty |= (side_weight == 0).reshape(-1, 2).any(axis=1)
         # A unit's share of its side's error is w (y − side mean) / side weight, split at its cohort's mean.
         share = ratio(np.where(is_control, -sign, sign), side_weight[side])
-        between = share * (mean[at] - side_mean[side])
-        for values, column in ((share, columns.deviation[at]), (between, columns.weight[at])):
-            loadings += sparse.csr_array((values, (cell, column)), shape=loadings.shape)
+        loadings += sparse.csr_array((share, (cell, columns.deviation[at])), shape=loadings.shape)
+        if cells.pooled:
+            between = share * (mean[at] - side_mean[side])
+            loadings += sparse.csr_array((between, (cell, columns.weight[at])), shape=loadings.shape)
+    failure = np.array(["", NO_ROWS], dtype=object)[empty.astype(np.int64)]
     scores = partial(_scores, mean=mean, columns=columns)
-    return CellEstimates(estimate, np.where(empty, NO_ROWS, ""), loadings, scores)
+    return CellEstimates(estimate, failure, loadings, scores)
 
 
 def _columns(n_cohorts: int, n_periods: int, panel: bool) -> _Columns:
     deviation = n_cohorts + np.arange(n_cohorts * n_periods).reshape(n_cohorts, n_periods)
     weight = np.indices(deviation.shape)[0] if panel else deviation + deviation.size
     return _Columns(deviation, weight, int(max(deviation.max(), weight.max())) + 1)
-
-
-def _members(cells: Cells, n_cohorts: int) -> tuple[Ints, Ints]:
-    """Each (cell, cohort) where the cohort is the cell's own or one of its controls."""
-    cohorts = np.arange(n_cohorts)
-    cell, cohort = np.nonzero((cohorts == cells.cohort[:, None]) | (cohorts >= cells.first_control[:, None]))
-    return cell, cohort
 
 
 def _pieces(chunk: Chunk) -> Iterator[tuple[int, slice, slice, Floats, Floats]]:

@@ -38,7 +38,7 @@ class Comparison:
     time: Ints  # (cells,)
     base: Ints  # (cells,)
     cohort: int
-    first_control: int
+    controls: range  # of cohorts, in which the comparison's own does not count
     n_waves: int
     n_weightings: int
     n_terms: int  # with the intercept
@@ -49,12 +49,8 @@ class Comparison:
         return int(self.time[0]), int(self.base[0])
 
     def parts(self, chunk: Chunk) -> Iterator[Part]:
-        own, first = self.cohort, self.first_control
-        runs = [
-            (TREATED, own, own + 1),
-            (CONTROL, first, own),
-            (CONTROL, max(first, own + 1), chunk.n_cohorts),
-        ]
+        own, first, end = self.cohort, self.controls.start, self.controls.stop
+        runs = [(TREATED, own, own + 1), (CONTROL, first, min(own, end)), (CONTROL, max(first, own + 1), end)]
         for wave in range(self.n_waves):
             for side, start, stop in runs:
                 rows = chunk.rows(start, stop, self.wave_periods[wave])
@@ -86,13 +82,14 @@ def batch_cells(sample: Sample, cells: Cells) -> list[Comparison]:
         shared.append(np.minimum(cells.time, cells.base))
     batch = np.unique(np.column_stack(shared), axis=0, return_inverse=True)[1].ravel()
     gaps = sample.n_incomplete > 0
+    end = np.full(len(cells), len(sample.starts)) if cells.pooled else cells.first_control + 1
     return [
         Comparison(
             cells=members,
             time=cells.time[members],
             base=cells.base[members],
             cohort=int(cells.cohort[members[0]]),
-            first_control=int(cells.first_control[members[0]]),
+            controls=range(cells.first_control[members[0]], end[members[0]]),
             n_waves=1 if sample.panel else 2,
             n_weightings=len(members) if gaps else 1,
             n_terms=1 + len(sample.terms),

@@ -14,20 +14,36 @@ from diffdiff.linalg.least_squares import gram
 from diffdiff.linalg.logit import LogitSums, fit_logit, logit_sums, odds
 
 TRIM = 0.995  # a control with a propensity from here on gets no weight
-NO_OVERLAP = 0.999  # a cell with a propensity from here on is not estimated
+NO_OVERLAP = 0.999  # a unit with a propensity from here on has no controls like it
+UNLIKELY = 0.001  # a unit with a propensity below this has no treated units like it
+CAP = 1 - 1e-6  # on every fitted propensity
+
+
+class Overlap(NamedTuple):
+    """Counts of a comparison's units (rows, in cross-sections), for each weighting or cell."""
+
+    total: Ints
+    trimmed: Ints  # controls with p ≥ TRIM
+    high: Ints  # p ≥ NO_OVERLAP
+    low: Ints  # p < UNLIKELY
 
 
 class Reweighted(NamedTuple):
     moments: Moments  # of the controls, with the weights of `control_weights`
     information: Floats  # (weightings, terms, terms) Σ w p (1 − p) x x'
-    n_trimmed: Ints  # (weightings,)
-    n_without_overlap: Ints  # (weightings,)
+    overlap: Overlap
 
 
 class Propensity(NamedTuple):
     coefficients: Floats  # (weightings, terms)
     converged: Bools  # (weightings,)
     reweighted: Reweighted
+
+
+def fitted_odds(coefficients: Floats, x: Floats) -> Floats:
+    """p / (1 − p), with p at most `CAP`."""
+    values = odds(coefficients, x)
+    return np.minimum(values, CAP / (1 - CAP), out=values)
 
 
 def control_weights(w: Floats, treatment_odds: Floats) -> Floats:
@@ -76,14 +92,21 @@ def _logit_sums(chunk: Chunk, comparison: Comparison, coefficients: Floats, acti
 def _reweight(chunk: Chunk, comparison: Comparison, coefficients: Floats) -> Reweighted:
     m, k = coefficients.shape
     moments, information = Moments.zeros(comparison), np.zeros((m, k, k))
-    n_trimmed, n_without_overlap = np.zeros((2, m), dtype=np.int64)
+    total, trimmed, high, low = np.zeros((4, m), dtype=np.int64)
     for part in comparison.parts(chunk):
         x, w = comparison.design(chunk, part.rows)
-        treatment_odds = odds(coefficients, x)
+        treatment_odds, present = fitted_odds(coefficients, x), w > 0
         p = treatment_odds / (1 + treatment_odds)
         information += gram(x, w * p / (1 + treatment_odds))
-        n_without_overlap += ((p >= NO_OVERLAP) & (w > 0)).sum(axis=1)
+        total += _count(present)
+        high += _count(present & (p >= NO_OVERLAP))
+        low += _count(present & (p < UNLIKELY))
         if part.side == CONTROL:
-            n_trimmed += ((p >= TRIM) & (w > 0)).sum(axis=1)
+            trimmed += _count(present & (p >= TRIM))
             moments.include(part, x, control_weights(w, treatment_odds), comparison.outcome(chunk, part.rows))
-    return Reweighted(moments, information, n_trimmed, n_without_overlap)
+    return Reweighted(moments, information, Overlap(total, trimmed, high, low))
+
+
+def _count(marks: Bools) -> Ints:
+    """In each row. Numpy counts several times faster without an axis."""
+    return np.array([np.count_nonzero(row) for row in marks])

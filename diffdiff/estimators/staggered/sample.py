@@ -7,7 +7,7 @@ import numpy as np
 
 from diffdiff.arrays import Bools, Floats, elapsed
 from diffdiff.data.adoption import nothing_to_compare
-from diffdiff.data.layouts import Census, Panel
+from diffdiff.data.layouts import Census, Panel, split_cohorts
 from diffdiff.data.reshape import to_cross_sections, to_panel
 from diffdiff.data.rows import Rows
 from diffdiff.engines.chunks import Chunks
@@ -88,6 +88,18 @@ class Sample:
             periods=self.periods[periods],
             cohort_labels=tuple(self.cohort_labels[g] for g in np.flatnonzero(stays)),
             period_labels=tuple(self.period_labels[t] for t in np.flatnonzero(periods)),
+        )
+
+    def as_cross_sections(self) -> Self:
+        chunks = self.chunks.map(Panel.as_cross_sections)
+        return replace(self, chunks=chunks, census=_count(chunks), panel=False)
+
+    def split_by_eligibility(self) -> Self:
+        """Cohort g becomes two: 2g, its ineligible units, and 2g + 1, its eligible ones."""
+        chunks = self.chunks.map(split_cohorts)
+        labels = tuple(label for label in self.cohort_labels for _ in range(2))
+        return replace(
+            self, chunks=chunks, census=_count(chunks), starts=self.starts.repeat(2), cohort_labels=labels
         )
 
 
@@ -173,7 +185,4 @@ def _apply_unbalanced(sample: Sample, given: str | None, notes: Notes) -> Sample
                 f"{count(sample.n_units, 'unit')} miss some period. {remedy} to keep them."
             )
         return sample.restrict(complete_only=True)
-    if rule == "cross_section":
-        chunks = sample.chunks.map(Panel.as_cross_sections)
-        return replace(sample, chunks=chunks, census=_count(chunks), panel=False)
-    return sample
+    return sample.as_cross_sections() if rule == "cross_section" else sample

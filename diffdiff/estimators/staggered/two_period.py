@@ -15,10 +15,9 @@ import numpy as np
 
 from diffdiff.arrays import Floats, ratio
 from diffdiff.estimators.staggered.comparisons import CONTROL, TREATED, Part
-from diffdiff.estimators.staggered.propensity import Propensity, control_weights
+from diffdiff.estimators.staggered.propensity import Propensity, control_weights, fitted_odds
 from diffdiff.estimators.staggered.regressions import Regressions
 from diffdiff.linalg.least_squares import invert
-from diffdiff.linalg.logit import odds
 
 _SIGN = np.array([1.0, -1.0])  # of each wave
 
@@ -49,7 +48,7 @@ class TwoPeriodFit(NamedTuple):
         if side == TREATED:
             phi += w * (self.by_mean @ x)
         if (correction := self.correction) is not None:
-            treatment_odds = odds(correction.coefficients, x)
+            treatment_odds = fitted_odds(correction.coefficients, x)
             p = treatment_odds / (1 + treatment_odds)
             phi -= (w * (side - p)) * (correction.by_logit @ x)
             if side == CONTROL:

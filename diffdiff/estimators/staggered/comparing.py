@@ -1,0 +1,98 @@
+"""The parameters and steps that the estimators built from two-period comparisons have in common."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from diffdiff.base import Estimator, R, estimator
+from diffdiff.data.reading import Roles
+from diffdiff.data.rows import read_rows
+from diffdiff.errors import DataError, Notes, ParameterError, count
+from diffdiff.estimators.staggered.sample import Sample, select_sample
+from diffdiff.inference.bootstrap import Bootstrap
+from diffdiff.inference.variance import Variance
+from diffdiff.parameters import COLUMN, Rule, one_of, optional
+from diffdiff.results.aggregation import CellEffects
+from diffdiff.results.staggered import StaggeredResults
+
+_METHODS = {"dr": "doubly robust", "ipw": "inverse probability weighting", "reg": "outcome regression"}
+
+
+@estimator
+class Comparing(Estimator[R]):
+    """Compares treated units with controls between two periods, in a panel or in cross-sections."""
+
+    _rules: ClassVar[Mapping[str, Rule]] = {
+        "unit": optional(COLUMN),
+        "unbalanced": one_of("pairwise", "drop_units", "cross_section"),
+    }
+
+    covariates: Sequence[str] | str | None = None
+    method: str = "dr"
+    panel: bool = True
+    unbalanced: str = "pairwise"
+    n_bootstrap: int = 0
+    bootstrap_weights: str = "rademacher"
+
+    def _check_layout(self) -> None:
+        if self.panel and self.unit is None:
+            raise DataError("A panel needs `unit`, the column of ids. For cross-sections, pass panel=False.")
+        if not self.panel and self.unbalanced == "drop_units":
+            raise ParameterError("`unbalanced='drop_units'` applies to a panel, but `panel` is False.")
+
+    def _variance(self, sample: Sample, notes: Notes) -> Variance:
+        bootstrap = Bootstrap.requested(self.n_bootstrap, self.bootstrap_weights, self.random_state, notes)
+        return Variance.clustered(sample.census.n_clusters, bootstrap, notes)
+
+    def _fields(self, sample: Sample, variance: Variance, design: list[str]) -> dict[str, Any]:
+        """What all results hold besides the effect. `design` is the estimator's own words for the summary."""
+        adjustment = f"{_METHODS[self.method]}, {count(len(sample.terms), 'covariate')}"
+        return {
+            "estimator": type(self).__name__,
+            "n_obs": sample.n_obs,
+            "n_units": sample.n_units,
+            "n_clusters": sample.census.n_clusters,
+            "_settings": (
+                self._describe_outcome(self.outcome),
+                ("Method", adjustment if sample.terms else "difference of means, no covariates"),
+                ("Design", ", ".join(design if sample.panel else [*design, "cross-sections"])),
+                ("Std. errors", variance.describe(Roles.of(self).clustered_by)),
+            ),
+        }
+
+
+@estimator
+class ComparingCohorts(Comparing[StaggeredResults]):
+    """Does so for each cohort and period of a staggered design."""
+
+    _rules: ClassVar[Mapping[str, Rule]] = {**Comparing._rules, "base_period": one_of("universal", "varying")}
+
+    first_treat: str | None = None
+    control_group: str = "never_treated"
+    base_period: str = "universal"
+    anticipation: float = 0
+
+    def _sample(self, df: Any, notes: Notes) -> Sample:
+        self._check_layout()
+        return select_sample(
+            read_rows(df, Roles.of(self), self.missing, notes),
+            panel=self.panel,
+            anticipation=self._anticipation,
+            unbalanced=self.unbalanced,
+            n_jobs=self.n_jobs,
+            notes=notes,
+        )
+
+    def _results(
+        self, sample: Sample, effects: CellEffects, variance: Variance, notes: Notes
+    ) -> StaggeredResults:
+        return StaggeredResults._from_cells(
+            effects,
+            notes,
+            base_period=self.base_period,
+            anticipation=self._anticipation,
+            **self._fields(sample, variance, self._design()),
+        )
+
+    def _design(self) -> list[str]:
+        design = [self.control_group.replace("_", "-") + " controls", f"{self.base_period} base period"]
+        return [*design, f"anticipation {self._anticipation:g}"] if self._anticipation else design
