@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Floats, Ints
+from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.errors import ParameterError
 
-__all__ = ["make_staggered", "make_two_group"]
+__all__ = ["make_staggered", "make_triple_difference", "make_two_group"]
 
 _RULES = {
     "n_units": p.whole_number(2),
@@ -16,6 +16,7 @@ _RULES = {
     "never_treated": p.Rule("a share of at least 0 and below 1", lambda v: p.FINITE.allows(v) and 0 <= v < 1),
     "start": p.optional(p.whole_number(2)),
     "treated": p.PROBABILITY,
+    "eligible": p.PROBABILITY,
     "effect": p.FINITE,
     "growth": p.FINITE,
     "confounding": p.FINITE,
@@ -63,19 +64,9 @@ def make_staggered(
         With the columns unit, time, first_treat (0 for never), treatment, x, outcome and true_effect.
     """
     p.check(locals(), _RULES)
-    n_cohorts = min(3, n_periods - 1) if n_cohorts is None else n_cohorts
-    n_never = int(np.ceil(round(never_treated * n_units, 9)))
-    if n_cohorts > min(n_periods - 1, n_units - n_never):
-        raise ParameterError(
-            f"`n_cohorts` is {n_cohorts}, but there are {n_periods - 1} periods after the first to adopt in, "
-            f"and {n_units - n_never} units that adopt."
-        )
     rng = p.generator(random_state)
     x, level = rng.normal(size=(2, n_units))
-    adopters = _most_inclined(x, n_units - n_never, rng)
-    starts = 1 + np.arange(1, n_cohorts + 1) * n_periods // (n_cohorts + 1)
-    first_treat = np.zeros(n_units, dtype=np.int64)
-    first_treat[adopters] = rng.permutation(np.resize(starts, len(adopters)))
+    first_treat = _staggered_starts(x, n_periods, n_cohorts, never_treated, rng)
     return _panel(first_treat, n_periods, x, level, (effect, growth), confounding, noise, rng)
 
 
@@ -116,15 +107,91 @@ def make_two_group(
     rng = p.generator(random_state)
     x, level = rng.normal(size=(2, n_units))
     first_treat = np.zeros(n_units, dtype=np.int64)
-    first_treat[_most_inclined(x, int(np.clip(round(treated * n_units), 1, n_units - 1)), rng)] = start
-    df = _panel(first_treat, n_periods, x, level, (effect, growth), confounding, noise, rng)
+    first_treat[_most_inclined(x, _some_of(n_units, treated), rng)] = start
+    return _with_groups(_panel(first_treat, n_periods, x, level, (effect, growth), confounding, noise, rng))
+
+
+def make_triple_difference(
+    n_units: int = 2000,
+    n_periods: int = 2,
+    *,
+    n_cohorts: int | None = None,
+    never_treated: float = 0.4,
+    eligible: float = 0.5,
+    effect: float = 1.0,
+    growth: float = 0.0,
+    confounding: float = 0.0,
+    noise: float = 1.0,
+    random_state: p.RandomState = None,
+) -> pd.DataFrame:
+    """Simulate a balanced panel in which cohorts adopt a policy that treats only their eligible units.
+
+    Each cohort has a trend of its own, and so have the eligible. A plain difference-in-differences is
+    therefore biased, whether it compares across cohorts or within one.
+
+    Parameters
+    ----------
+    n_units, n_periods : int
+        The size of the panel. Both are numbered from 1.
+    eligible : float, default 0.5
+        The share of each cohort that is eligible. In those that adopt, the eligible tend to have a higher
+        covariate `x`, so with `confounding` the triple difference needs `x`.
+    n_cohorts, never_treated, effect, growth, confounding, noise, random_state
+        As in `make_staggered`, with 0.4 never treated by default.
+
+    Returns
+    -------
+    DataFrame
+        With the columns of `make_staggered` and the 0/1 column eligible. first_treat is the cohort's, and
+        treatment the unit's own. With one cohort, as on two periods, it has treated and post too.
+    """
+    p.check(locals(), _RULES)
+    rng = p.generator(random_state)
+    x, level = rng.normal(size=(2, n_units))
+    first_treat = _staggered_starts(x, n_periods, n_cohorts, never_treated, rng)
+    is_eligible = np.zeros(n_units, dtype=bool)
+    for start in (starts := np.unique(first_treat)):
+        members = np.flatnonzero(first_treat == start)
+        chosen = _most_inclined(x[members] * (start > 0), _some_of(len(members), eligible), rng)
+        is_eligible[members[chosen]] = True
+    df = _panel(first_treat, n_periods, x, level, (effect, growth), confounding, noise, rng, is_eligible)
+    df.insert(3, "eligible", is_eligible.repeat(n_periods).astype(np.int64))
+    df["outcome"] += (0.5 * df["first_treat"] / n_periods + 0.3 * df["eligible"]) * df["time"]
+    return _with_groups(df) if np.count_nonzero(starts) == 1 else df
+
+
+def _staggered_starts(
+    x: Floats, n_periods: int, n_cohorts: int | None, never_treated: float, rng: np.random.Generator
+) -> Ints:
+    """Each unit's first treated period, and 0 for never."""
+    n_cohorts = min(3, n_periods - 1) if n_cohorts is None else n_cohorts
+    n_adopters = len(x) - int(np.ceil(round(never_treated * len(x), 9)))
+    if n_cohorts > min(n_periods - 1, n_adopters):
+        raise ParameterError(
+            f"`n_cohorts` is {n_cohorts}, but there are {n_periods - 1} periods after the first to adopt in, "
+            f"and {n_adopters} units that adopt."
+        )
+    adopters = _most_inclined(x, n_adopters, rng)
+    starts = 1 + np.arange(1, n_cohorts + 1) * n_periods // (n_cohorts + 1)
+    first_treat = np.zeros(len(x), dtype=np.int64)
+    first_treat[adopters] = rng.permutation(np.resize(starts, n_adopters))
+    return first_treat
+
+
+def _with_groups(df: pd.DataFrame) -> pd.DataFrame:
+    """Add treated and post to a panel with one cohort."""
     df.insert(2, "treated", (df["first_treat"] > 0).astype(np.int64))
-    df.insert(3, "post", (df["time"] >= start).astype(np.int64))
+    df.insert(3, "post", (df["time"] >= df["first_treat"].max()).astype(np.int64))
     return df
 
 
+def _some_of(n: int, share: float) -> int:
+    """That share of n, but not all, and not none unless n is 1."""
+    return min(max(round(share * n), 1), n - 1)
+
+
 def _most_inclined(x: Floats, n: int, rng: np.random.Generator) -> Ints:
-    """The n units that adopt."""
+    """n units, drawn so that they tend to have a high x."""
     return np.argsort(0.5 * x + rng.logistic(size=len(x)))[len(x) - n :]
 
 
@@ -137,10 +204,11 @@ def _panel(
     confounding: float,
     noise: float,
     rng: np.random.Generator,
+    eligible: Bools | bool = True,
 ) -> pd.DataFrame:
     n_units, (effect, growth) = len(x), path
     unit, time = np.repeat(np.arange(n_units), n_periods), np.tile(np.arange(1, n_periods + 1), n_units)
-    treated = (first_treat[unit] > 0) & (time >= first_treat[unit])
+    treated = ((first_treat > 0) & eligible)[unit] & (time >= first_treat[unit])
     true_effect = np.where(treated, effect + growth * (time - first_treat[unit]), 0.0)
     untreated = (level + x)[unit] + (0.2 + confounding * x[unit]) * time + noise * rng.normal(size=len(unit))
     columns = {

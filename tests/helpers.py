@@ -32,6 +32,7 @@ def simulate(n_units=160, seed=0):
     df["d"] = ((df.g > 0) & (df.t >= df.g)).astype(np.int64)
     df["xt"], df["wt"] = rng.normal(size=len(df)), rng.uniform(0.5, 2, len(df))
     df["y"] = df.pop("level") + 0.2 * df.t * df.x + df.d * (1 + 0.3 * df.t) + rng.normal(size=len(df))
+    df["eligible"] = rng.permutation(np.arange(n_units) % 2).repeat(6)  # `y` does not depend on it
     return df.assign(treated=(df.g > 0).astype(np.int64), post=(df.t >= 4).astype(np.int64))
 
 

@@ -29,9 +29,12 @@ class Adjusted(NamedTuple):
 
 
 def estimate_by_comparisons(
-    sample: Sample, cells: Cells, method: str, needs_overlap: bool = True
+    sample: Sample, cells: Cells, method: str, *, treated: str = "the cohort", needs_overlap: bool = True
 ) -> Adjusted:
-    """Unless it `needs_overlap`, a cell is estimated even where propensities reach `NO_OVERLAP`."""
+    """`treated` is what a cause of failure calls the cell's own units.
+
+    Unless it `needs_overlap`, a cell is estimated even where propensities reach `NO_OVERLAP`.
+    """
     method = method if sample.terms else "reg"  # without covariates they all agree, and nothing is trimmed
     comparisons = batch_cells(sample, cells)
     moments = sample.chunks.sum_each(sum_moments, comparisons, label="Regressions")
@@ -50,7 +53,8 @@ def estimate_by_comparisons(
         propensities = logits = fit_propensities(sample.chunks, comparisons, regressions)
         overlap = Overlap(*map(by_cell, zip(*(each.reweighted.overlap for each in logits), strict=True)))
         strongest = by_cell(list(map(_strongest_term, regressions, logits))) - 1
-    failure = by_cell(list(map(partial(_failure, sample.terms, needs_overlap), regressions, propensities)))
+    why_failed = partial(_failure, sample.terms, treated, needs_overlap)
+    failure = by_cell(list(map(why_failed, regressions, propensities)))
 
     fits = list(map(solve, regressions, propensities))
     n_cohorts = len(sample.starts)
@@ -86,7 +90,11 @@ def _scores(chunk: Chunk, comparisons: list[Comparison], fits: list[TwoPeriodFit
 
 
 def _failure(
-    terms: list[str], needs_overlap: bool, regressions: Regressions, propensity: Propensity | None
+    terms: list[str],
+    treated: str,
+    needs_overlap: bool,
+    regressions: Regressions,
+    propensity: Propensity | None,
 ) -> NDArray[Any]:
     """Why each weighting's cells cannot be estimated, or "". The first cause that applies is given."""
     names = np.array(["the intercept", *terms], dtype=object)
@@ -98,11 +106,11 @@ def _failure(
         (regressions.empty, NO_ROWS),
         (
             lacking[CONTROL],
-            "the controls lack the cohort's variation in the covariate " + first_lacking[CONTROL],
+            f"the controls lack {treated}'s variation in the covariate " + first_lacking[CONTROL],
         ),
         (
             lacking[TREATED],
-            "in one period the cohort lacks variation in the covariate " + first_lacking[TREATED],
+            f"in one period {treated} lacks variation in the covariate " + first_lacking[TREATED],
         ),
     ]
     if propensity is not None:

@@ -1,0 +1,104 @@
+"""What a triple difference has to say about its covariates, its comparison cohorts and its small sets."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Ints
+from diffdiff.data.covariates import report_redundant
+from diffdiff.errors import Notes, count, label_text, listing
+from diffdiff.estimators.staggered.cautions import GroupSizes, name_cells
+from diffdiff.estimators.staggered.propensity import NO_OVERLAP, TRIM, UNLIKELY
+from diffdiff.estimators.staggered.sample import Sample
+from diffdiff.estimators.triple.contrasts import AGAINST
+from diffdiff.estimators.triple.effects import TripleFit
+
+UNLIKELY_SHARE = 0.05  # of a comparison, that may have a propensity below UNLIKELY without a warning
+
+
+def report_covariates(sample: Sample, fit: TripleFit, rank_deficient_action: str, notes: Notes) -> None:
+    """The covariates that were left out, and poor overlap, in the comparisons that the effects use."""
+    if fit.adjusted is None:
+        return
+    _, redundant, overlap, strongest = fit.adjusted
+    used = np.zeros(len(redundant), dtype=bool)
+    used[fit.triples.parts[fit.usable]] = True
+    where = partial(_name_comparisons, sample, fit)
+    if dropped := [
+        f"{term} {'in every comparison' if marked[used].all() else where(marked)}"
+        for term, marked in zip(sample.terms, redundant.T & used, strict=True)
+        if marked.any()
+    ]:
+        report_redundant("; ".join(dropped), rank_deficient_action, notes)
+    if overlap is None or strongest is None:
+        return
+    noun, advice = "unit" if sample.panel else "row", "Check how well the covariates overlap."
+    if (high := used & (overlap.high > 0)).any():
+        terms = listing(sample.terms[j] for j in np.unique(strongest[high]))
+        notes.warn(
+            f"Propensities reach {NO_OVERLAP} {where(high)}, chiefly through {terms}. Some treated {noun}s "
+            f"have no controls like them, so the estimate extrapolates. {advice}"
+        )
+    if (trimmed := used & (overlap.trimmed > 0)).any():
+        counts = where(trimmed, lambda some: f"{'up to ' * (len(some) > 1)}{overlap.trimmed[some].max():,} ")
+        notes.warn(f"Gave no weight to controls with a propensity of {TRIM} or more: {counts}. {advice}")
+    if (low := used & (overlap.low > UNLIKELY_SHARE * overlap.total)).any():
+        notes.warn(
+            f"Over {UNLIKELY_SHARE:.0%} of the {noun}s have a propensity below {UNLIKELY} {where(low)}. "
+            f"Those controls are unlike any of the treated, and add almost nothing. {advice}"
+        )
+
+
+def note_cohorts_left_out(sample: Sample, fit: TripleFit, notes: Notes) -> None:
+    """The comparison cohorts that a cell could not use, where it has others."""
+    triples = fit.triples
+    left_out = np.flatnonzero(~fit.usable & (fit.cell_failure() == "")[triples.cell])
+    alike: dict[tuple[int, str], list[int]] = {}
+    for triple in left_out:
+        alike.setdefault((triples.other[triple], fit.failure[triple]), []).append(triples.cell[triple])
+    if alike:
+        causes = (
+            f"{_cohort(sample.cohort_labels, other)} from (group, time) "
+            f"{name_cells(sample, triples.cells.take(np.array(cells)), 5)}: {cause}"
+            for (other, cause), cells in alike.items()
+        )
+        notes.add(f"Left out comparison cohorts that could not be used: {'; '.join(causes)}.")
+
+
+def name_sets(sample: Sample) -> list[str]:
+    """The sets of a staggered design, in words."""
+    cohorts = (_cohort(sample.cohort_labels, g) for g in range(len(sample.starts)))
+    return [f"the {kind} of {cohort}" for cohort in cohorts for kind in ("ineligible", "eligible")]
+
+
+def warn_of_small_sets(sets: Sample, names: list[str], least: int, notes: Notes) -> None:
+    _, sizes, noun, per_period = GroupSizes.of(sets)
+    if len(small := np.flatnonzero(sizes < least)):
+        notes.warn(
+            f"Sets with fewer than {count(least, noun)}{per_period}: "
+            f"{listing((f'{names[s]} ({sizes[s]})' for s in small), 12)}. Standard errors that rest on them "
+            "are too small, and a set of one unit adds none of its own noise."
+        )
+    if len(confined := np.flatnonzero((sets.census.clusters == 1) & (sizes >= least))):
+        notes.warn(
+            f"Sets that lie within a single cluster: {listing(names[s] for s in confined)}. "
+            "The standard errors leave out that cluster's own noise."
+        )
+
+
+def _cohort(labels: tuple[object, ...], cohort: int) -> str:
+    return "the never treated" if cohort == len(labels) - 1 else f"cohort {label_text(labels[cohort])}"
+
+
+def _name_comparisons(
+    sample: Sample, fit: TripleFit, marked: Bools, lead: Callable[[Ints], str] = lambda _: ""
+) -> str:
+    """Say which of the three kinds the marked comparisons are, and their cells if there are several."""
+    triples, texts = fit.triples, []
+    for against, part in zip(AGAINST, triples.parts.T, strict=True):
+        if (hit := marked[part]).any():
+            cells = name_cells(sample, triples.cells.take(np.unique(triples.cell[hit])), 3)
+            place = f" for (group, time) {cells}" if len(triples.cells) > 1 else ""
+            texts.append(f"{lead(np.unique(part[hit]))}{against}{place}")
+    return ", and ".join(texts)

@@ -1,0 +1,121 @@
+"""From the two-period comparisons between sets to the effect in each cell."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from diffdiff.arrays import Bools, Floats, Sparse
+from diffdiff.data.layouts import Chunk
+from diffdiff.estimators.staggered.adjusted import Adjusted, estimate_by_comparisons
+from diffdiff.estimators.staggered.cell_effects import cell_effects
+from diffdiff.estimators.staggered.cells import CellEstimates, Cells
+from diffdiff.estimators.staggered.cohort_means import estimate_by_means, means_suffice
+from diffdiff.estimators.staggered.sample import Sample
+from diffdiff.estimators.triple.contrasts import AGAINST, Triples, plan_triples
+from diffdiff.estimators.triple.gmm import gmm_weights
+from diffdiff.inference.scores import Scores
+from diffdiff.inference.variance import Variance
+from diffdiff.linalg.matrices import used_columns
+from diffdiff.results.aggregation import CellEffects
+from diffdiff.results.effects import Reporting
+
+# What a cohort's ineligible and eligible units count for in its size.
+COHORT_WEIGHTS = {"all": (1.0, 1.0), "eligible": (0.0, 1.0)}
+
+Scorer = Callable[[Chunk], Iterator[Scores]]
+
+
+class TripleFit(NamedTuple):
+    sets: Sample  # split by eligibility
+    triples: Triples
+    comparisons: CellEstimates
+    adjusted: Adjusted | None  # None where the comparisons are contrasts of means
+    failure: NDArray[Any]  # (triples,) why the triple difference cannot be estimated, or ""
+
+    @property
+    def usable(self) -> Bools:
+        return self.failure == ""
+
+    def cell_failure(self) -> NDArray[Any]:
+        """A cell fails if all of its triples do. Its cause is that of the last, with the never treated."""
+        cell = self.triples.cell
+        last = np.flatnonzero(np.diff(cell, append=len(self.triples.cells)))
+        return np.where(np.bincount(cell, self.usable) > 0, "", self.failure[last])
+
+
+def fit_triples(sets: Sample, cells: Cells, method: str) -> TripleFit:
+    """Estimate every comparison that the cells' triple differences are made of."""
+    triples, adjusted = plan_triples(cells, len(sets.starts) // 2), None
+    if means_suffice(sets):
+        estimates = estimate_by_means(sets, triples.comparisons)
+    else:
+        adjusted = estimate_by_comparisons(
+            sets, triples.comparisons, method, treated="the treated set", needs_overlap=False
+        )
+        estimates = adjusted.estimates
+    return TripleFit(sets, triples, estimates, adjusted, _failure(sets, triples, estimates.failure))
+
+
+def combine(fit: TripleFit, panel: bool) -> CellEstimates:
+    """Each cell is Σ ω DDD_h over the comparison cohorts that can be used, and so is its influence."""
+    comparisons, usable = fit.comparisons, np.flatnonzero(fit.usable)
+    signs, cell = fit.triples.signs()[usable], fit.triples.cell[usable]
+    omega = gmm_weights(fit.sets, comparisons, signs @ comparisons.loadings, cell, panel)
+    shape = len(fit.triples.cells), len(cell)
+    weights = sparse.csr_array((omega, (cell, np.arange(len(cell)))), shape=shape) @ signs
+    loadings, scores = weights @ comparisons.loadings, comparisons.scores
+    if fit.adjusted is not None:  # a column of scores for each cell takes less room than one for each part
+        n_sets = len(fit.sets.starts)
+        scores = partial(_by_cell, scores=scores, loadings=loadings.tocsc(), first=n_sets)
+        loadings = sparse.eye_array(shape[0], n_sets + shape[0], k=n_sets, format="csr")
+    return CellEstimates(weights @ comparisons.estimate, fit.cell_failure(), loadings, scores)
+
+
+def triple_effects(
+    sample: Sample,
+    sets: Sample,
+    cells: Cells,
+    estimates: CellEstimates,
+    variance: Variance,
+    reporting: Reporting,
+    cohort_weights: str = "all",
+) -> CellEffects:
+    """Join each cohort's two sets into its size, and hand the scores to the variance."""
+    counts_for = np.array(COHORT_WEIGHTS[cohort_weights])
+    # A cohort with no eligible unit still has its reference cell, whose average must not divide by 0.
+    size = np.maximum(sets.census.size.reshape(-1, 2) @ counts_for, np.finfo(float).tiny)
+    joined = replace(sample, chunks=sets.chunks, census=sample.census._replace(size=size))
+    scores = partial(_with_cohort_sizes, scores=estimates.scores, counts_for=counts_for)
+    return cell_effects(joined, cells, estimates._replace(scores=scores), variance, reporting)
+
+
+def _failure(sets: Sample, triples: Triples, causes: NDArray[Any]) -> NDArray[Any]:
+    """The first of each triple's comparisons that fails, with its cause."""
+    failure, failed = np.full(len(triples.cell), "", dtype=object), causes != ""
+    for against, part in zip(AGAINST[::-1], triples.parts.T[::-1], strict=True):
+        failure[failed[part]] = f"{against}, " + causes[part[failed[part]]]
+    first, rows = triples.comparisons.take(triples.parts[:, 0]), sets.census.rows
+    no_treated = np.minimum(rows[first.cohort, first.time], rows[first.cohort, first.base]) == 0
+    failure[no_treated] = "the cohort has no eligible unit in one of the two periods, or in both"
+    return failure
+
+
+def _by_cell(chunk: Chunk, scores: Scorer, loadings: Sparse, first: int) -> Iterator[Scores]:
+    """Apply the loadings to the scores. The cells' columns start at `first`, and the size stays in front."""
+    for rows, columns, values in scores(chunk):
+        cells = used_columns((own := loadings[:, columns]).T)
+        combined = np.vstack([values[:1], own.tocsr()[cells] @ values])
+        yield Scores(rows, np.append(columns[0], first + cells), combined)
+
+
+def _with_cohort_sizes(chunk: Chunk, scores: Scorer, counts_for: Floats) -> Iterator[Scores]:
+    """The first column is a set's size. Make it that of the set's cohort."""
+    for rows, columns, values in scores(chunk):
+        cohort, kind = divmod(columns[0], 2)
+        values[0] *= counts_for[kind]
+        yield Scores(rows, np.append(cohort, columns[1:]), values)

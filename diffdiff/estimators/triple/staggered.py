@@ -1,0 +1,92 @@
+"""Triple differences where groups adopt at different times."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from diffdiff.base import estimator
+from diffdiff.errors import Notes
+from diffdiff.estimators.staggered.cautions import SMALL_GROUP, report_failures
+from diffdiff.estimators.staggered.cells import plan_cells
+from diffdiff.estimators.staggered.comparing import ComparingCohorts
+from diffdiff.estimators.triple import cautions
+from diffdiff.estimators.triple.effects import COHORT_WEIGHTS, combine, fit_triples, triple_effects
+from diffdiff.parameters import COLUMN, Rule, one_of
+from diffdiff.results.staggered import StaggeredResults
+
+
+@estimator
+class StaggeredTripleDifference(ComparingCohorts):
+    """Effects on the eligible units of groups that adopt at different times, for each cohort and period.
+
+    Each effect is a triple difference (Ortiz-Villavicencio and Sant'Anna 2025), so a cohort may have a
+    trend of its own, and so may the eligible.
+
+    Parameters
+    ----------
+    outcome, unit, time : str
+        Column names. `unit` may be left out with ``panel=False``.
+    first_treat : str
+        Column with the period in which the unit's group adopts, for its ineligible units too. Never is
+        missing, infinite or 0.
+    covariates : list of str or str, optional
+        Columns, or a formula such as ``"~ x + I(x**2) + C(region)"``. A panel takes them from the earlier
+        period of each comparison.
+    cluster : str or list of str, optional
+        One column besides `unit`, which is the default.
+    control_group : {"never_treated", "not_yet_treated"}, default "never_treated"
+        The second takes a triple difference against each cohort that is still untreated, and combines them
+        with the weights of least variance.
+    cohort_weights : {"all", "eligible"}, default "all"
+        Weigh a cohort in an average by all of its units, or by those that are treated.
+    base_period : {"universal", "varying"}, default "universal"
+        Compare a period before adoption with the cohort's last clean period, or with the one before it.
+    unbalanced : {"pairwise", "drop_units", "cross_section"}, default "pairwise"
+        Where units miss periods: use those seen in both periods of a comparison, drop them, or treat
+        the rows as cross-sections.
+    n_bootstrap : int, default 0
+        Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
+
+    Attributes
+    ----------
+    results_ : StaggeredResults
+        `att`, `se`, `group_time`, `aggregate`, `pretrend_test`, `notes` and more.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_triple_difference(n_periods=6, effect=2.0, random_state=0)
+    >>> est = dd.StaggeredTripleDifference(
+    ...     outcome="outcome", unit="unit", time="time", first_treat="first_treat", eligible="eligible"
+    ... )
+    >>> round(est.fit(df).results_.att)
+    2
+    """
+
+    _rules: ClassVar[Mapping[str, Rule]] = {
+        **ComparingCohorts._rules,
+        "first_treat": COLUMN,
+        "cohort_weights": one_of(*COHORT_WEIGHTS),
+    }
+
+    eligible: str | None = None
+    cohort_weights: str = "all"
+
+    def _fit(self, df: Any, notes: Notes) -> StaggeredResults:
+        sample = self._sample(df, notes)
+        sets = sample.split_by_eligibility()
+        cautions.warn_of_small_sets(sets, cautions.name_sets(sample), SMALL_GROUP + len(sample.terms), notes)
+        cells = plan_cells(sample, self._anticipation, self.base_period, self.control_group)
+        compared = cells.take(~cells.reference)
+        fit = fit_triples(sets, compared, self.method)
+        cautions.report_covariates(sample, fit, self.rank_deficient_action, notes)
+        cautions.note_cohorts_left_out(sample, fit, notes)
+        estimates = combine(fit, self.panel)
+        report_failures(sample, compared, estimates.failure, notes)
+        variance = self._variance(sample, notes)
+        effects = triple_effects(
+            sample, sets, cells, estimates, variance, self._reporting, self.cohort_weights
+        )
+        return self._results(sample, effects, variance, notes)
+
+    def _design(self) -> list[str]:
+        return [*super()._design(), f"cohorts weighted by {self.cohort_weights} units"]

@@ -1,0 +1,42 @@
+"""The results of a triple difference with two groups and two periods."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.results.base import Results
+from diffdiff.results.effects import Effects
+from diffdiff.results.summary import Grid, Section, number_format
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TripleResults(Results):
+    """Adds `cell_means`."""
+
+    _cell_means: pd.DataFrame
+    _outcome: str
+
+    @property
+    def cell_means(self) -> pd.DataFrame:
+        """The weighted `mean` and the rows `n`, by (treated, eligible, post). No covariate enters."""
+        return self._cell_means.copy()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the effect with its interval on `ax`, or on a new figure, and return the Axes."""
+        data = Effects({"ATT": self.att}, [[self.se**2]], alpha=self.alpha)._data
+        reporting = replace(data.reporting, outcome=self._outcome)
+        return Effects._holding(replace(data, reporting=reporting)).plot(ax)
+
+    def _details(self) -> list[Section]:
+        style = number_format(np.array([self.att]), np.array([self.se]))
+        rows = [["treated", "eligible", "mean before", "mean after", "change", "rows"]]
+        for (treated, eligible), cells in self._cell_means.groupby(["treated", "eligible"]):
+            before, after = cells["mean"]
+            means = (f"{value:{style}}" for value in (before, after, after - before))
+            rows.append([str(treated), str(eligible), *means, f"{cells['n'].sum():,}"])
+        return [Grid(rows)]
