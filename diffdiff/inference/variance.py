@@ -19,10 +19,11 @@ ROUNDING = 1e-14  # a standard error up to this share of an estimate's scale is 
 
 @dataclass(frozen=True)
 class Variance:
-    """Σ S S' over clusters with no small-sample factor, and the multiplier bootstrap if it is asked for."""
+    """Σ S S' over clusters, and the multiplier bootstrap if it is asked for."""
 
     n_clusters: int
     bootstrap: Bootstrap | None
+    corrected: bool = False  # by M / (M − 1) for M clusters, unless there is a bootstrap
 
     @classmethod
     def clustered(cls, n_clusters: int, bootstrap: Bootstrap | None, notes: Notes) -> Self:
@@ -42,6 +43,8 @@ class Variance:
     def covariance(self, sums: ScoreSums, loadings: Sparse, scale: Floats) -> Covariance:
         """Of the estimates with influence loadings · scores, computed from numbers of about `scale`."""
         resolution = ROUNDING * scale if self.n_clusters > 1 else np.full(len(scale), np.inf)
+        if self.corrected and self.bootstrap is None and self.n_clusters > 1:
+            loadings = loadings * np.sqrt(self.n_clusters / (self.n_clusters - 1))
         return FactoredCovariance(loadings.tocsr(), sums.roots(), sums.draws, resolution)
 
     def describe(self, clustered_by: str | None) -> str:
