@@ -8,12 +8,12 @@ cohort g. For a comparison cohort h it meets three sets of controls, one at a ti
 All three average over the treated set's covariates, which a difference of two DiDs would not do.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
-from diffdiff.arrays import Ints, Sparse
+from diffdiff.arrays import Bools, Ints, Sparse
 from diffdiff.estimators.staggered.cells import Cells
 
 INELIGIBLE, ELIGIBLE = 0, 1  # the sets of cohort g are 2g + these
@@ -33,6 +33,9 @@ class Triples(NamedTuple):
     other: Ints  # (triples,) the comparison cohort
     comparisons: Cells  # between sets
     parts: Ints  # (triples, 3) positions in `comparisons`, in the order of `SIGNS` and `AGAINST`
+
+    def take(self, triples: Ints | Bools) -> Self:
+        return self._replace(cell=self.cell[triples], other=self.other[triples], parts=self.parts[triples])
 
     def signs(self) -> Sparse:
         """(triples, comparisons): takes the comparisons' estimates or influence to the triples'."""

@@ -20,7 +20,7 @@ from diffdiff.estimators.triple.contrasts import AGAINST, Triples, plan_triples
 from diffdiff.estimators.triple.gmm import gmm_weights
 from diffdiff.inference.scores import Scores
 from diffdiff.inference.variance import Variance
-from diffdiff.linalg.matrices import used_columns
+from diffdiff.linalg.matrices import one_a_row, used_columns
 from diffdiff.results.aggregation import CellEffects
 from diffdiff.results.effects import Reporting
 
@@ -63,16 +63,14 @@ def fit_triples(sets: Sample, cells: Cells, method: str) -> TripleFit:
 
 def combine(fit: TripleFit, panel: bool) -> CellEstimates:
     """Each cell is Σ ω DDD_h over the comparison cohorts that can be used, and so is its influence."""
-    comparisons, usable = fit.comparisons, np.flatnonzero(fit.usable)
-    signs, cell = fit.triples.signs()[usable], fit.triples.cell[usable]
-    omega = gmm_weights(fit.sets, comparisons, signs @ comparisons.loadings, cell, panel)
-    shape = len(fit.triples.cells), len(cell)
-    weights = sparse.csr_array((omega, (cell, np.arange(len(cell)))), shape=shape) @ signs
+    comparisons, triples, n_cells = fit.comparisons, fit.triples.take(fit.usable), len(fit.triples.cells)
+    omega = gmm_weights(fit.sets, triples, comparisons, panel)
+    weights = one_a_row(triples.cell, n_cells, omega).T.tocsr() @ triples.signs()
     loadings, scores = weights @ comparisons.loadings, comparisons.scores
     if fit.adjusted is not None:  # a column of scores for each cell takes less room than one for each part
         n_sets = len(fit.sets.starts)
         scores = partial(_by_cell, scores=scores, loadings=loadings.tocsc(), first=n_sets)
-        loadings = sparse.eye_array(shape[0], n_sets + shape[0], k=n_sets, format="csr")
+        loadings = sparse.eye_array(n_cells, n_sets + n_cells, k=n_sets, format="csr")
     return CellEstimates(weights @ comparisons.estimate, fit.cell_failure(), loadings, scores)
 
 

@@ -14,30 +14,48 @@ from diffdiff.arrays import Floats, Ints, Sparse, blocks, dense
 from diffdiff.data.layouts import Chunk, CrossSections
 from diffdiff.estimators.staggered.cells import CellEstimates
 from diffdiff.estimators.staggered.sample import Sample
+from diffdiff.estimators.triple.contrasts import Triples
 from diffdiff.inference.scores import Root, ScoreSums
-from diffdiff.linalg.matrices import used_columns
+from diffdiff.linalg.matrices import row_products, used_columns
 
 SINGULAR = 1e-12  # an eigenvalue of Ω up to this share of the largest counts as 0
 _WIDTH = 64  # columns of a root at a time: few enough to hold only a set or two, which meet few triples
 
 
-def gmm_weights(sets: Sample, estimates: CellEstimates, loadings: Sparse, cell: Ints, panel: bool) -> Floats:
-    """ω for some triples, from their `loadings` on the comparisons' scores and their `cell`, in order.
-
-    In a `panel`, a unit's rows are summed even where they are compared as cross-sections.
-    """
-    weights = np.ones(len(cell))
+def gmm_weights(sets: Sample, triples: Triples, comparisons: CellEstimates, panel: bool) -> Floats:
+    """ω for each triple. In a `panel` φ is summed by unit, even where rows are compared as cross-sections."""
+    cell, weights = triples.cell, np.ones(len(triples.cell))
     if np.bincount(cell).max(initial=0) <= 1:
         return weights
 
     def sums(chunk: Chunk) -> ScoreSums:
         unit = chunk.unit if panel and isinstance(chunk, CrossSections) else None
-        return ScoreSums.of(estimates.scores(chunk), unit, len(chunk), loadings.shape[1])
+        return ScoreSums.of(comparisons.scores(chunk), unit, len(chunk), comparisons.loadings.shape[1])
 
-    omega = _omega(loadings, sets.chunks.sum(sums, "Weights of the comparison cohorts").roots(), cell)
-    for triples in _by_cell(cell):
-        weights[triples] = _least_variance(omega[triples, : triples.shape[1]])
+    roots = sets.chunks.sum(sums, "Weighing the comparison cohorts").roots()
+    left = np.arange(len(cell))
+    if not sets.terms:
+        weights = _inverse_variance(triples, comparisons.loadings, roots)
+        left = np.flatnonzero(np.isnan(weights))
+    if len(left):
+        omega = _omega(triples.take(left).signs() @ comparisons.loadings, roots, cell[left])
+        for members in _by_cell(cell[left]):
+            weights[left[members]] = _least_variance(omega[members, : members.shape[1]])
     return weights
+
+
+def _inverse_variance(triples: Triples, loadings: Sparse, roots: tuple[Root, ...]) -> Floats:
+    """ω without covariates, where it needs no matrix. It is NaN in the cells whose Ω may be singular.
+
+    The treated then cancel between the two comparisons with h. What is left is independent of all else, so
+    Ω is a constant plus a diagonal of variances d, and ω is in proportion to 1 / d.
+    """
+    (first, second, third), cell = triples.parts.T, triples.cell
+    shared, at = np.unique(first, return_inverse=True)
+    constant = _variances(loadings[shared], roots)[at]
+    d = _variances(loadings[second] - loadings[third], roots)
+    precision = 1 / np.where(d > SINGULAR * np.bincount(cell, constant + d)[cell], d, np.nan)
+    return precision / np.bincount(cell, precision)[cell]
 
 
 def _least_variance(omega: Floats) -> Floats:
@@ -58,8 +76,15 @@ def _omega(loadings: Sparse, roots: tuple[Root, ...], cell: Ints) -> Floats:
     return omega
 
 
+def _variances(loadings: Sparse, roots: tuple[Root, ...]) -> Floats:
+    variances = np.zeros(loadings.shape[0])
+    for involved, factor in _factors(loadings, roots):
+        variances[involved] += row_products(factor, factor)
+    return variances
+
+
 def _factors(loadings: Sparse, roots: tuple[Root, ...]) -> Iterator[tuple[Ints, Floats]]:
-    """Blocks F with Σ φ φ' = Σ F F', each as the triples on which it is not 0 and its rows for them."""
+    """Blocks F with Σ φ φ' = Σ F F', each as the positions of its rows that are not 0, and those rows."""
     by_column = loadings.tocsc()
     for columns, values in roots:
         for part in blocks(0, values.shape[1], _WIDTH):
