@@ -81,21 +81,23 @@ def _rows(reader: Reader, adoption: Column, cohort: Ints, cohorts: Cohorts) -> R
         cluster=cluster,
         key=key,
         adoption=str(adoption),
-        eligible=_eligible(reader, adoption, cohort, cohorts) if "eligible" in reader.columns else None,
+        eligible=_eligible(reader, adoption, cohort, cohorts.starts <= timeline.values[-1]),
     )
 
 
-def _eligible(reader: Reader, adoption: Column, cohort: Ints, cohorts: Cohorts) -> Bools:
-    column = reader.columns["eligible"]
+def _eligible(reader: Reader, adoption: Column, cohort: Ints, adopts: Bools) -> Bools | None:
+    """Which units are eligible, if there is such a column. `adopts` marks the cohorts that adopt in time."""
+    if (column := reader.columns.get("eligible")) is None:
+        return None
     eligible = reader.units.constant(
         reader.values("eligible") == 1,
         column,
         "Give each unit one value, such as its first. If `unit` names groups that hold both kinds, pass it "
         "as `cluster` instead.",
     )
-    if (eligible | (cohort == len(cohorts) - 1)).all():
+    if not (adopts[cohort] & ~eligible).any():
         raise adoption.error(
-            f"puts no ineligible unit in an adopting group: it says never treated wherever the {column} is "
-            "0. It must describe the unit's group, so give the ineligible their group's value too."
+            f"puts no ineligible unit in an adopting group: it marks adoption only where the {column} is "
+            "1. It must describe the unit's group, so give the ineligible their group's value too."
         )
     return eligible

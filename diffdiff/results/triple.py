@@ -34,7 +34,7 @@ class TripleResults(Results):
 
     def _details(self) -> list[Section]:
         style = number_format(np.array([self.att]), np.array([self.se]))
-        rows = [["treated", "eligible", "mean before", "mean after", "change", "rows"]]
+        rows = [["treated", "eligible", "mean before", "mean after", "raw change", "rows"]]
         for (treated, eligible), cells in self._cell_means.groupby(["treated", "eligible"]):
             before, after = cells["mean"]
             means = (f"{value:{style}}" for value in (before, after, after - before))

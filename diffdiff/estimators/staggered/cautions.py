@@ -62,7 +62,7 @@ def report_failures(sample: Sample, cells: Cells, failure: NDArray[Any], notes: 
     ]
     advice = "Leave out or coarsen such a covariate." if "covariate" in "".join(causes) else ""
     if failed.all():
-        if sample.panel and not advice:
+        if sample.n_incomplete and not advice:
             advice = "If each unit is seen only once, pass panel=False."
         raise DataError(
             f"No effect can be estimated. In the cells (group, time) {'; '.join(causes)}. {advice}"

@@ -50,10 +50,19 @@ def report_covariates(sample: Sample, fit: TripleFit, rank_deficient_action: str
         )
 
 
-def note_cohorts_left_out(sample: Sample, fit: TripleFit, notes: Notes) -> None:
-    """The comparison cohorts that a cell could not use, where it has others."""
-    triples = fit.triples
-    left_out = np.flatnonzero(~fit.usable & (fit.cell_failure() == "")[triples.cell])
+def report_comparison_cohorts(sample: Sample, fit: TripleFit, least: int, notes: Notes) -> None:
+    """Where a cell has several: those that it could not use, and those too small to be weighed well."""
+    triples, usable = fit.triples, fit.usable
+    n_usable = np.bincount(triples.cell, usable)[triples.cell]
+    weighed = np.unique(triples.other[usable & (n_usable > 1)])
+    fewest = GroupSizes.of(fit.sets).fewest.reshape(-1, 2).min(axis=1)
+    if len(small := weighed[fewest[weighed] < least]):
+        names = listing(_cohort(sample.cohort_labels, h) for h in small)
+        notes.warn(
+            f"Comparison cohorts with a small set: {names}. They look more precise than they are, and so may "
+            "get far too much weight. Leave them out, or compare with control_group='never_treated'."
+        )
+    left_out = np.flatnonzero(~usable & (n_usable > 0))
     alike: dict[tuple[int, str], list[int]] = {}
     for triple in left_out:
         alike.setdefault((triples.other[triple], fit.failure[triple]), []).append(triples.cell[triple])
@@ -95,10 +104,12 @@ def _name_comparisons(
     sample: Sample, fit: TripleFit, marked: Bools, lead: Callable[[Ints], str] = lambda _: ""
 ) -> str:
     """Say which of the three kinds the marked comparisons are, and their cells if there are several."""
-    triples, texts = fit.triples, []
-    for against, part in zip(AGAINST, triples.parts.T, strict=True):
-        if (hit := marked[part]).any():
-            cells = name_cells(sample, triples.cells.take(np.unique(triples.cell[hit])), 3)
-            place = f" for (group, time) {cells}" if len(triples.cells) > 1 else ""
-            texts.append(f"{lead(np.unique(part[hit]))}{against}{place}")
-    return ", and ".join(texts)
+    triples = fit.triples
+    hit = marked[triples.parts]
+    kinds = " and ".join(
+        f"{lead(np.unique(part[some]))}{against}"
+        for against, part, some in zip(AGAINST, triples.parts.T, hit.T, strict=True)
+        if some.any()
+    )
+    cells = triples.cells.take(np.unique(triples.cell[hit.any(axis=1)]))
+    return kinds if len(triples.cells) == 1 else f"{kinds}, in (group, time) {name_cells(sample, cells, 3)}"

@@ -74,12 +74,13 @@ class StaggeredTripleDifference(ComparingCohorts):
     def _fit(self, df: Any, notes: Notes) -> StaggeredResults:
         sample = self._sample(df, notes)
         sets = sample.split_by_eligibility()
-        cautions.warn_of_small_sets(sets, cautions.name_sets(sample), SMALL_GROUP + len(sample.terms), notes)
+        least = SMALL_GROUP + len(sample.terms)
+        cautions.warn_of_small_sets(sets, cautions.name_sets(sample), least, notes)
         cells = plan_cells(sample, self._anticipation, self.base_period, self.control_group)
         compared = cells.take(~cells.reference)
         fit = fit_triples(sets, compared, self.method)
         cautions.report_covariates(sample, fit, self.rank_deficient_action, notes)
-        cautions.note_cohorts_left_out(sample, fit, notes)
+        cautions.report_comparison_cohorts(sample, fit, least, notes)
         estimates = combine(fit, self.panel)
         report_failures(sample, compared, estimates.failure, notes)
         variance = self._variance(sample, notes)
@@ -89,4 +90,5 @@ class StaggeredTripleDifference(ComparingCohorts):
         return self._results(sample, effects, variance, notes)
 
     def _design(self) -> list[str]:
-        return [*super()._design(), f"cohorts weighted by {self.cohort_weights} units"]
+        design = super()._design()
+        return design if self.cohort_weights == "all" else [*design, "cohorts weighted by their eligible"]

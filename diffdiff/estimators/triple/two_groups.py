@@ -29,7 +29,7 @@ _SETS = [
     for side in ("adopting", "comparison")
     for kind in ("ineligible", "eligible")
 ]
-_IF_REPEATED = "use StaggeredTripleDifference for more than two periods, or pass panel=False"
+_IF_REPEATED = "use StaggeredTripleDifference for more than two periods, or panel=False"
 
 
 @estimator
