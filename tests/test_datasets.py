@@ -1,7 +1,7 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from diffdiff.datasets import make_staggered, make_two_group
+from diffdiff.datasets import make_staggered, make_triple_difference, make_two_group
 
 
 def test_sizes_and_shares():
@@ -31,3 +31,16 @@ def test_two_groups():
     assert df.equals(make_two_group(50, 5, treated=0.2, effect=2, growth=1, noise=0, random_state=0))
     with pytest.raises(ValueError, match="`start`"):
         make_two_group(start=3)
+
+
+def test_triple_difference():
+    options = {"n_cohorts": 2, "eligible": 0.25, "random_state": 0}
+    df, untreated = (make_triple_difference(400, 5, effect=e, growth=e / 2, **options) for e in (2, 0))
+    assert (df.treatment == df.eligible * df.first_treat.between(1, df.time)).all()
+    assert df.groupby("first_treat").eligible.mean().tolist() == [0.25] * 3
+    assert_allclose(df.outcome - untreated.outcome, df.true_effect, atol=1e-12)
+    assert sorted(df.true_effect[df.treatment == 1].unique()) == [2, 3, 4, 5]
+    two = make_triple_difference(random_state=0)
+    assert (two.treatment == two.treated * two.eligible * two.post).all()
+    with pytest.raises(ValueError, match="`eligible`"):
+        make_triple_difference(eligible=1)
