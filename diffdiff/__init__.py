@@ -11,6 +11,8 @@ from diffdiff.estimators.regression.two_way import TwoWayFixedEffects
 from diffdiff.estimators.staggered.callaway_santanna import CallawaySantAnna
 from diffdiff.estimators.staggered.stacked import StackedDiD
 from diffdiff.estimators.staggered.sun_abraham import SunAbraham
+from diffdiff.estimators.triple.staggered import StaggeredTripleDifference
+from diffdiff.estimators.triple.two_groups import TripleDifference
 from diffdiff.results.effects import Effects
 
 __version__ = "0.2.0"
@@ -25,8 +27,10 @@ __all__ = [
     "ImputationDiD",
     "MultiPeriodDiD",
     "StackedDiD",
+    "StaggeredTripleDifference",
     "SunAbraham",
     "TwoStageDiD",
+    "TripleDifference",
     "TwoWayFixedEffects",
     "datasets",
 ]

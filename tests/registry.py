@@ -13,6 +13,8 @@ ESTIMATORS = {
     dd.MultiPeriodDiD: (ROLES, {"takes repeated rows", "may switch off"}),
     dd.SunAbraham: (ROLES, set()),
     dd.StackedDiD: (ROLES, set()),
+    dd.TripleDifference: (TWO_GROUPS | {"eligible": "eligible", "panel": False}, {"takes repeated rows"}),
+    dd.StaggeredTripleDifference: (ROLES | {"eligible": "eligible"}, set()),
     dd.BaconDecomposition: (ROLES, {"keeps the always treated"}),
 }
 

@@ -151,6 +151,8 @@ def test_warnings_point_at_the_caller_and_are_notes(df, entry):
 
 @each(takes="first_treat")
 def test_event_studies(df, entry):
+    if entry.takes("eligible"):
+        df = df.assign(y=df.y + 2 * df.d * df.eligible)
     if hasattr(results := entry.fit(df), "aggregate"):
         study = results.aggregate("event_study")
         assert (study.estimate[-1], np.isnan(study.se[-1])) == (0, True)
@@ -287,7 +289,7 @@ def test_redundant_covariates(df, entry):
     assert not any("twice" in str(each.message) for each in caught)
 
 
-@each(uses="first_treat")
+@each(takes="treatment", uses="first_treat")
 def test_treatment_in_place_of_first_treat(df, entry):
     expected = entry.fit(df)
     assert_same(entry.fit(df.assign(t=df.t - 3), **BY_TREATMENT), expected)
@@ -359,7 +361,7 @@ def test_bad_timing(df, entry, change, parts):
         entry.fit(change(df))
 
 
-@each(uses="first_treat")
+@each(takes="treatment", uses="first_treat")
 def test_a_treatment_that_is_unclear_or_switches_off(df, entry):
     with refused("[d]", "'A'", "'B'"):
         entry.fit(df.assign(d=df.d.map({0: "A", 1: "B"})), **BY_TREATMENT)

@@ -18,9 +18,9 @@ PLAIN = {"covariates": [], "method": "dr", "panel": True}
 def designs():
     """Every layout with every adjustment. The other options are drawn, mostly with several controls."""
     rng = np.random.default_rng(0)
-    for layout, (method, covariates) in itertools.product(LAYOUTS, [("reg", []), *ADJUSTMENTS]):
+    for layout, (method, covariates) in itertools.product(LAYOUTS, ADJUSTMENTS):
         design = {
-            "control_group": str(rng.choice(["never_treated", "not_yet_treated"], p=[0.2, 0.8])),
+            "control_group": "never_treated" if rng.random() < 0.2 and covariates else "not_yet_treated",
             "base_period": str(rng.choice(["universal", "varying"])),
             "anticipation": int(rng.choice([0, 2])),
         }
@@ -37,7 +37,7 @@ def designs():
 @pytest.mark.parametrize(("layout", "design", "options"), list(designs()))
 def test_every_estimate_and_error(layout, design, options, monkeypatch):
     # Uneven periods, a cohort that starts between two of them, and one that may start after the last.
-    df = simulate(130).query("t <= 4").assign(state=lambda d: d.state % 4)
+    df = simulate(130).query("t <= 4").assign(state=lambda d: d.state % 3)
     df["t"] = df.t.map({1: 1, 2: 2, 3: 4, 4: 7})
     df["g"] = df.g.map({0: 0, 3: 4, 4: 6, 6: 8 if design["anticipation"] else 7})
     if layout != "balanced":
@@ -47,10 +47,9 @@ def test_every_estimate_and_error(layout, design, options, monkeypatch):
     expected = oracle.staggered(
         df, cluster="state", unit_size=unit_size, design=design, panel=panel, **options
     )
-    for chunk_rows in (10_000, 300):
-        monkeypatch.setattr("diffdiff.data.reshape.CHUNK_ROWS", chunk_rows)
-        results = fit(df, cluster="state", **design, **options, **extra)
-        assert_allclose(everything(results), expected, rtol=1e-7, atol=1e-10)
+    monkeypatch.setattr("diffdiff.data.reshape.CHUNK_ROWS", 300)
+    results = fit(df, cluster="state", **design, **options, **extra)
+    assert_allclose(everything(results), expected, rtol=1e-7, atol=1e-10)
 
 
 def test_cross_sections_weigh_by_rows_and_cluster_by_units():

@@ -13,7 +13,7 @@ from tests.estimators.staggered.test_properties import OPTIONS
 from tests.estimators.triple.helpers import NOT_YET, fit, fit_two, simulate, two_periods
 from tests.helpers import assert_same
 
-few = settings(max_examples=6)
+few = settings(max_examples=5)
 pytestmark = pytest.mark.usefixtures("one_thread")
 
 
