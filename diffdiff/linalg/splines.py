@@ -1,0 +1,35 @@
+"""An additive basis of cubic B-splines."""
+
+import numpy as np
+
+from diffdiff.arrays import Floats
+
+_DEGREE = 3
+
+
+def additive_basis(x: Floats, source: slice, df: int) -> Floats:
+    """(d, n) covariates give (functions, n), with the knots taken from the `source` units.
+
+    Each covariate's B-splines sum to 1. So the first one's supply the constant, as one of its `df`
+    functions, and each of the others goes without its own first function.
+    """
+    first = _b_splines(x[0], x[0, source], max(df - _DEGREE - 1, 0))
+    return np.vstack([first, *(_b_splines(each, each[source], df - _DEGREE)[1:] for each in x[1:])])
+
+
+def is_continuous(values: Floats) -> bool:
+    """Are there more than two values?"""
+    return bool(((values.min() < values) & (values < values.max())).any())
+
+
+def _b_splines(values: Floats, source: Floats, n_knots: int) -> Floats:
+    from scipy.interpolate import BSpline
+
+    low, high = source.min(), source.max()
+    if low == high:
+        return np.ones((1, len(values)))
+    if not is_continuous(source):
+        return np.stack([high - values, values - low]) / (high - low)
+    inner = np.quantile(source, np.arange(1, n_knots + 1) / (n_knots + 1))
+    knots = np.r_[[low] * (_DEGREE + 1), inner[(low < inner) & (inner < high)], [high] * (_DEGREE + 1)]
+    return BSpline(knots, np.eye(len(knots) - _DEGREE - 1), _DEGREE, extrapolate=True)(values).T
