@@ -12,7 +12,7 @@ from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks, dense, ratio
 from diffdiff.inference.bootstrap import robust_se
 from diffdiff.inference.satterthwaite import Satterthwaite
 from diffdiff.inference.scores import Root
-from diffdiff.linalg.matrices import compact
+from diffdiff.linalg.matrices import compact, row_products
 
 _LARGEST_EIGENPROBLEM = 2_000
 
@@ -151,6 +151,34 @@ class FactoredCovariance(Covariance):
             loadings = self.loadings if whole else compact(by_column[:, columns])
             for part in blocks(0, values.shape[1], 2 * BLOCK // max(len(self), 1)):
                 yield dense(loadings @ values[:, part])
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdjustedCovariance(FactoredCovariance):
+    """V = L (c Σ R R' + E) L', with a small-sample factor c and a further term E. The draws have neither.
+
+    E has no root, since it need not be positive semidefinite. Nor need V: a variance that is not positive
+    gives no standard error, and normal draws leave out the directions that have one.
+    """
+
+    factor: float
+    extra: Floats | None  # E: (columns, columns)
+
+    def matrix(self) -> Floats:
+        total = super().matrix()
+        total *= self.factor
+        if self.extra is not None:
+            total += self.loadings @ (self.loadings @ self.extra).T
+        return total
+
+    def analytic_se(self) -> Floats:
+        variances = self.factor * super().analytic_se() ** 2
+        if self.extra is not None:
+            variances += row_products(compact(self.loadings), self.loadings @ self.extra)
+        return _above(np.sqrt(np.maximum(variances, 0)), self.resolution)
+
+    def normal_draws(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
+        return Covariance.normal_draws(self, n_draws, rng)
 
 
 @dataclass(frozen=True)

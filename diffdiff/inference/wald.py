@@ -13,6 +13,8 @@ from diffdiff.inference.covariance import Covariance
 
 # The covariance counts as singular when, as a correlation matrix, it has an eigenvalue below this.
 SMALLEST_EIGENVALUE = 1e-10
+# Hausman's test counts the eigenvalues above this share of the largest.
+HAUSMAN_RANK = float(np.sqrt(np.finfo(float).eps))
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,23 @@ def pretrend_test(leads: Ints, estimate: Floats, covariance: Covariance, df: flo
     if len(leads) == 0:
         return HypothesisTest.unavailable("no effect is estimated before adoption")
     return wald_test(estimate[leads], covariance.take(leads), df)
+
+
+def hausman_test(difference: Floats, covariance: Covariance, size: float) -> HypothesisTest:
+    """z'V⁺z for the difference z of two estimators, with the rank of V as `df`.
+
+    The p-value is that of Hotelling's T² for `size` independent draws, or of chi-square if they are too few.
+    """
+    if np.isnan(covariance.analytic_se()).all():
+        return HypothesisTest(0.0, 0, 1.0)
+    eigenvalues, vectors = np.linalg.eigh(covariance.matrix())
+    kept = eigenvalues > HAUSMAN_RANK * eigenvalues[-1]
+    statistic = float(((difference @ vectors[:, kept]) ** 2 / eigenvalues[kept]).sum())
+    k, nu = int(kept.sum()), size - 1
+    if nu <= k:
+        return HypothesisTest(statistic, k, float(special.chdtrc(k, statistic)))
+    p_value = special.fdtrc(k, nu - k + 1, statistic * (nu - k + 1) / (nu * k))
+    return HypothesisTest(statistic, k, float(p_value))
 
 
 def _quadratic_form(correlation: Floats, z: Floats) -> float:
