@@ -1,0 +1,1 @@
+"""The efficient estimator of Chen, Sant'Anna and Xie (2025)."""

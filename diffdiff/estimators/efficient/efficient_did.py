@@ -1,0 +1,219 @@
+"""The estimator: its parameters, and the fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from diffdiff.base import Estimator, estimator
+from diffdiff.data.adoption import nothing_to_compare
+from diffdiff.data.reading import Roles
+from diffdiff.data.rows import Rows, read_rows
+from diffdiff.errors import DataError, Notes, ParameterError, count
+from diffdiff.estimators.efficient.conditional import Conditional
+from diffdiff.estimators.efficient.hausman import compare_event_studies
+from diffdiff.estimators.efficient.moments import all_moments
+from diffdiff.estimators.efficient.sieve import CRITERIA, DEFAULT_DF, gather
+from diffdiff.estimators.efficient.unconditional import Unconditional
+from diffdiff.estimators.staggered.cautions import report_failures, warn_of_small_groups
+from diffdiff.estimators.staggered.cell_effects import cell_effects
+from diffdiff.estimators.staggered.cells import Cells, plan_cells
+from diffdiff.estimators.staggered.cohort_means import estimate_by_means
+from diffdiff.estimators.staggered.sample import Sample, select_sample
+from diffdiff.inference.adjusted import AdjustedVariance
+from diffdiff.inference.bootstrap import Bootstrap
+from diffdiff.inference.variance import Variance
+from diffdiff.parameters import FLAG, Rule, one_of, whole_number
+from diffdiff.results.efficient import EfficientResults
+from diffdiff.results.staggered import StaggeredResults
+
+_SIEVE_DF = Rule(
+    "a whole number of at least 3, 'bic' or 'aic'",
+    lambda v: whole_number(3).allows(v) or one_of(*CRITERIA).allows(v),
+)
+
+
+@estimator
+class EfficientDiD(Estimator[StaggeredResults]):
+    """Effects for each cohort and period, as precise as parallel trends allow (Chen, Sant'Anna and Xie 2025).
+
+    If trends are parallel in all periods, each earlier period and each cohort that is not yet treated gives
+    an estimate of the same effect. They are combined with the weights of least variance.
+
+    Parameters
+    ----------
+    covariates : list of str or str, optional
+        Columns, or a formula. Trends need only be parallel given these, which must not change within a unit.
+    weights : str, optional
+        Column of sampling weights, which must not change within a unit.
+    cluster : str or list of str, optional
+        One column besides `unit`, which is the default. Without covariates it shapes the estimate too.
+    parallel_trends : {"all", "post"}, default "all"
+        In all periods, or only from a cohort's last period before adoption.
+    ridge : bool, default True
+        Steady the weights, by an amount that vanishes in large samples. Not used with covariates.
+    variance : {"corrected", "plugin"}, default "corrected"
+        Allow for the estimated weights (with covariates, for the estimated functions of them), or do not.
+    sieve_df : int, "bic" or "aic", default 4
+        Spline functions for each covariate, at least 3; or the criterion that chooses from 3 to 8.
+    panel : bool, default True
+        The method has no form for repeated cross-sections, so False is refused.
+    n_bootstrap : int, default 0
+        Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
+
+    Attributes
+    ----------
+    results_ : StaggeredResults
+        `att`, `se`, `group_time`, `aggregate`, `notes` and more. Under "all" it adds `hausman_test` and
+        `moment_weights`.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_staggered(effect=2.0, random_state=0)
+    >>> est = dd.EfficientDiD(outcome="outcome", unit="unit", time="time", first_treat="first_treat")
+    >>> round(est.fit(df).results_.att)
+    2
+    """
+
+    _rules: ClassVar[Mapping[str, Rule]] = {
+        "parallel_trends": one_of("all", "post"),
+        "ridge": FLAG,
+        "variance": one_of("corrected", "plugin"),
+        "sieve_df": _SIEVE_DF,
+    }
+
+    first_treat: str | None = None
+    treatment: str | None = None
+    covariates: Sequence[str] | str | None = None
+    parallel_trends: str = "all"
+    ridge: bool = True
+    variance: str = "corrected"
+    sieve_df: int | str = DEFAULT_DF
+    anticipation: float = 0
+    panel: bool = True
+    n_bootstrap: int = 0
+    bootstrap_weights: str = "rademacher"
+
+    def _fit(self, df: Any, notes: Notes) -> StaggeredResults:
+        sample = self._sample(df, notes)
+        self._note_unused(sample, notes)
+        cells = plan_cells(sample, self._anticipation, "universal", "never_treated")
+        warn_of_small_groups(sample, cells, notes)
+        bootstrap = Bootstrap.requested(self.n_bootstrap, self.bootstrap_weights, self.random_state, notes)
+        plain = Variance.clustered(sample.census.n_clusters, bootstrap, notes)
+        variance = AdjustedVariance(plain.n_clusters, plain.bootstrap, sample.n_units)
+        if self.parallel_trends == "post":
+            return self._fit_post(sample, cells, variance, notes)
+        return self._fit_all(sample, cells, variance, notes)
+
+    def _fit_post(
+        self, sample: Sample, cells: Cells, variance: AdjustedVariance, notes: Notes
+    ) -> StaggeredResults:
+        compared = cells.take(~cells.reference)
+        if sample.terms:
+            estimates = Conditional(sample, compared, self.sieve_df).by_last_period(self._corrected, notes)
+        else:
+            estimates = estimate_by_means(sample, compared)
+        report_failures(sample, compared, estimates.failure, notes)
+        effects = cell_effects(sample, cells, estimates, variance, self._reporting)
+        return StaggeredResults._from_cells(
+            effects, notes, base_period="universal", **self._fields(sample, variance)
+        )
+
+    def _fit_all(
+        self, sample: Sample, planned: Cells, variance: AdjustedVariance, notes: Notes
+    ) -> StaggeredResults:
+        cells = planned.take(planned.time > planned.base)
+        if len(cells) == 0:
+            raise nothing_to_compare(sample.adoption)
+        moments = all_moments(sample, cells, planned.base[planned.reference], notes)
+        if sample.terms:
+            combined = Conditional(sample, cells, self.sieve_df).combine(moments, self._corrected, notes)
+        else:
+            means = Unconditional(sample, cells, moments, variance, weighted=self.weights is not None)
+            combined = means.combine(bool(self.ridge), self._corrected, notes)
+        estimates, extra, against_post, weights = combined
+        report_failures(sample, cells, estimates.failure, notes)
+        test = compare_event_studies(sample, cells, against_post, variance, self._reporting)
+        if test.note:
+            notes.add(f"There is no Hausman test: {test.note}.")
+        return EfficientResults._from_cells(
+            cell_effects(sample, cells, estimates, replace(variance, extra=extra), self._reporting),
+            notes,
+            base_period="all",
+            hausman_test=test,
+            _weights=tuple(weights),
+            **self._fields(sample, variance),
+        )
+
+    @property
+    def _corrected(self) -> bool:
+        return self.variance == "corrected"
+
+    def _sample(self, df: Any, notes: Notes) -> Sample:
+        if not self.panel:
+            raise ParameterError(
+                "EfficientDiD follows units over time, so `panel` must be True. For repeated cross-sections, "
+                "use CallawaySantAnna with panel=False."
+            )
+        rows = replace(read_rows(df, Roles.of(self), self.missing, notes), linear=False)
+        _refuse_changes(rows, self.weights)
+        sample = select_sample(
+            rows,
+            panel=True,
+            anticipation=self._anticipation,
+            unbalanced=None,
+            n_jobs=self.n_jobs,
+            notes=notes,
+        )
+        return gather(sample, self.rank_deficient_action, notes) if sample.terms else sample
+
+    def _note_unused(self, sample: Sample, notes: Notes) -> None:
+        if not self.ridge and (sample.terms or self.parallel_trends == "post"):
+            notes.add(
+                "`ridge=False` changed nothing: only parallel_trends='all' with no covariates has a ridge."
+            )
+        if self.sieve_df != DEFAULT_DF and not sample.terms:
+            notes.add(f"`sieve_df={self.sieve_df!r}` was not used, as there are no covariates.")
+
+    def _fields(self, sample: Sample, variance: Variance) -> dict[str, Any]:
+        return {
+            "estimator": type(self).__name__,
+            "n_obs": sample.n_obs,
+            "n_units": sample.n_units,
+            "n_clusters": variance.n_clusters,
+            "anticipation": self._anticipation,
+            "_settings": self._settings(sample, variance),
+        }
+
+    def _settings(self, sample: Sample, variance: Variance) -> tuple[tuple[str, str], ...]:
+        combines = self.parallel_trends == "all"
+        method = ["weights of least variance" if combines else "last clean period, never-treated controls"]
+        if sample.terms:
+            method += [count(len(sample.terms), "covariate"), f"sieve_df {self.sieve_df}"]
+        else:
+            method += ["with a ridge" if self.ridge else "no ridge"] * combines + ["no covariates"]
+        design = ["parallel trends " + ("in all periods" if combines else "from the last clean period")]
+        design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
+        errors = [variance.describe(Roles.of(self).clustered_by)]
+        errors += ["corrected" if self._corrected else "plug-in"] if combines or sample.terms else []
+        facts = {"Method": method, "Design": design, "Std. errors": errors}
+        return self._describe_outcome(self.outcome), *(
+            (name, ", ".join(parts)) for name, parts in facts.items()
+        )
+
+
+def _refuse_changes(rows: Rows, weights: str | None) -> None:
+    """The method gives each unit one weight, and one value of each covariate."""
+    columns = [
+        (f"covariate {term}", values) for term, values in zip(rows.terms, rows.covariates, strict=True)
+    ]
+    columns += [] if rows.weights is None else [(f"weights column [{weights}]", rows.weights)]
+    units = rows.units
+    for name, values in columns:
+        if units.collapse(values) is None:
+            changing = units.codes[values[units.some_row][units.codes] != values]
+            raise DataError(
+                f"The {name} changes within {units.describe(changing)}. Give each unit one value, such as "
+                "its first, or use CallawaySantAnna."
+            )

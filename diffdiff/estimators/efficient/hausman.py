@@ -1,0 +1,28 @@
+"""The pre-test of parallel trends in all periods, against parallel trends from the last clean one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from diffdiff.estimators.efficient.sizes import unit_sizes
+from diffdiff.estimators.staggered.cell_effects import cell_effects
+from diffdiff.estimators.staggered.cells import CellEstimates, Cells
+from diffdiff.estimators.staggered.sample import Sample
+from diffdiff.inference.adjusted import AdjustedVariance
+from diffdiff.inference.wald import HypothesisTest, hausman_test
+from diffdiff.results.effects import Reporting
+
+
+def compare_event_studies(
+    sample: Sample, cells: Cells, differences: CellEstimates, variance: AdjustedVariance, reporting: Reporting
+) -> HypothesisTest:
+    """Two event studies with the same cohort sizes differ by the event study of their cells' differences."""
+    if variance.n_clusters == 1:
+        return HypothesisTest.unavailable("there is only 1 cluster")
+    effects = cell_effects(sample, cells, differences, replace(variance, bootstrap=None), reporting)
+    if np.isnan(effects.att().estimate):
+        return HypothesisTest.unavailable("no effect is estimated from adoption on")
+    study = effects.aggregate("event_study", min_e=0)._data
+    everyone = np.ones((1, len(sample.starts)), dtype=bool)
+    size = variance.n_clusters if variance.grouped else float(unit_sizes(sample, everyone).effective[0])
+    return hausman_test(study.values, study.covariance, size)

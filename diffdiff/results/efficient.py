@@ -1,0 +1,66 @@
+"""The results of an estimator that combines every clean period and cohort."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Floats, Ints
+from diffdiff.errors import count
+from diffdiff.inference.wald import HypothesisTest
+from diffdiff.results.staggered import StaggeredResults, event_study_sections
+from diffdiff.results.summary import Facts, Section
+
+
+class MomentWeights(NamedTuple):
+    """The weights of one cohort's cells. Cohorts and periods are positions."""
+
+    cohort: int
+    times: Ints  # (cells,)
+    comparison: Ints  # (moments,)
+    baseline: Ints  # (moments,)
+    values: Floats  # (cells, moments)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class EfficientResults(StaggeredResults):
+    """Adds `hausman_test` and `moment_weights`."""
+
+    hausman_test: HypothesisTest
+    _weights: tuple[MomentWeights, ...]
+
+    @property
+    def moment_weights(self) -> pd.Series:
+        """Each cell's weights, which sum to 1, by (group, time, comparison, baseline)."""
+        codes: list[list[Ints]] = [[], [], [], []]
+        for cohort, times, comparison, baseline, _ in self._weights:
+            grid = np.broadcast_arrays(cohort, times[:, None], comparison, baseline)
+            for level, positions in zip(codes, grid, strict=True):
+                level.append(positions.ravel())
+        levels = [pd.Index(self._cells.cohort_labels), pd.Index(self._cells.period_labels)] * 2
+        flat = [np.concatenate(level) for level in codes]
+        index = pd.MultiIndex(levels, flat, names=["group", "time", "comparison", "baseline"])
+        values = np.concatenate([each.values.ravel() for each in self._weights])
+        return pd.Series(values, index, name="weight").iloc[np.lexsort(flat[::-1])]
+
+    @cached_property
+    def pretrend_test(self) -> HypothesisTest:
+        """Never available: `hausman_test` takes its place."""
+        return HypothesisTest.unavailable(
+            "parallel_trends='all' assumes no effect before adoption, which `hausman_test` checks"
+        )
+
+    def _quick_pretrend_test(self) -> None:
+        return None
+
+    def _details(self) -> list[Section]:
+        test = self.hausman_test
+        verdict = str(test)
+        if not test.note:
+            restrictions = count(cast(int, test.df), "restriction")
+            verdict = f"{test.statistic:.2f} on {restrictions}, p-value {test.p_value:.4f}"
+        *table, facts = event_study_sections(self.aggregate("event_study"), None)
+        *shown, _ = cast(Facts, facts).facts
+        return [*table, Facts([*shown, ("Hausman test", verdict)])]
