@@ -1,6 +1,6 @@
 """The Wald test that some estimates are all zero."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -25,6 +25,7 @@ class HypothesisTest:
     df: float | tuple[float, float]
     p_value: float
     note: str = ""
+    _distribution: str = field(default="chi2", repr=False)  # its name, where `df` is one number
 
     @classmethod
     def unavailable(cls, reason: str) -> Self:
@@ -33,7 +34,10 @@ class HypothesisTest:
     def __str__(self) -> str:
         if self.note:
             return f"not available: {self.note}"
-        name = f"F({self.df[0]:g}, {self.df[1]:g})" if isinstance(self.df, tuple) else f"chi2({self.df:g})"
+        if isinstance(self.df, tuple):
+            name = f"F({self.df[0]:g}, {self.df[1]:g})"
+        else:
+            name = f"{self._distribution}({self.df:g})"
         return f"{name} = {self.statistic:.2f}, p-value {self.p_value:.4f}"
 
 
@@ -80,7 +84,7 @@ def hausman_test(difference: Floats, covariance: Covariance, size: float) -> Hyp
     if nu <= k:
         return HypothesisTest(statistic, k, float(special.chdtrc(k, statistic)))
     p_value = special.fdtrc(k, nu - k + 1, statistic * (nu - k + 1) / (nu * k))
-    return HypothesisTest(statistic, k, float(p_value))
+    return HypothesisTest(statistic, k, float(p_value), _distribution="T2")
 
 
 def _quadratic_form(correlation: Floats, z: Floats) -> float:

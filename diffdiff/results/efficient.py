@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from diffdiff.arrays import Floats, Ints
-from diffdiff.errors import count
 from diffdiff.inference.wald import HypothesisTest
 from diffdiff.results.staggered import StaggeredResults, event_study_sections
 from diffdiff.results.summary import Facts, Section
@@ -57,10 +56,7 @@ class EfficientResults(StaggeredResults):
 
     def _details(self) -> list[Section]:
         test = self.hausman_test
-        verdict = str(test)
-        if not test.note:
-            restrictions = count(cast(int, test.df), "restriction")
-            verdict = f"{test.statistic:.2f} on {restrictions}, p-value {test.p_value:.4f}"
+        verdict = "not available" if test.note else str(test)
         *table, facts = event_study_sections(self.aggregate("event_study"), None)
-        *shown, _ = cast(Facts, facts).facts
+        *shown, _ = cast(Facts, facts).facts  # the last is the pre-trend test
         return [*table, Facts([*shown, ("Hausman test", verdict)])]

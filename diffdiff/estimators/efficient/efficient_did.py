@@ -59,6 +59,8 @@ class EfficientDiD(Estimator[StaggeredResults]):
         The method has no form for repeated cross-sections, so False is refused.
     n_bootstrap : int, default 0
         Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
+    n_jobs : int, optional
+        Threads, for fits with covariates and for data of over a million rows. It changes no result.
 
     Attributes
     ----------
@@ -196,7 +198,9 @@ class EfficientDiD(Estimator[StaggeredResults]):
         design = ["parallel trends " + ("in all periods" if combines else "from the last clean period")]
         design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
         errors = [variance.describe(Roles.of(self).clustered_by)]
-        errors += ["corrected" if self._corrected else "plug-in"] if combines or sample.terms else []
+        if combines or sample.terms:
+            estimated = "the fits on covariates" if sample.terms else "estimated weights"
+            errors += [f"corrected for {estimated}" if self._corrected else "plug-in"]
         facts = {"Method": method, "Design": design, "Std. errors": errors}
         return self._describe_outcome(self.outcome), *(
             (name, ", ".join(parts)) for name, parts in facts.items()

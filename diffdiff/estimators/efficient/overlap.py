@@ -47,6 +47,7 @@ class Fits:
             (self._label(g), self._label(h))
             for (g, _, comparison, _), target in zip(planned, targets, strict=True)
             for h in np.setdiff1d(comparison, target.moments.comparison)
+            if not target.is_empty
         ]
         if lost:
             notes.warn(
@@ -107,9 +108,8 @@ class Fits:
         ]
         if poor:
             notes.warn(
-                f"Poor overlap in {listing(self.sample.terms)}: no weights match {listing(poor, 12)}. These "
-                "are matched in part, so more rests on the outcome models. Try fewer covariates or a lower "
-                "`sieve_df`."
+                f"Poor overlap in {listing(self.sample.terms)}. Reweighting matches these cohorts only in "
+                f"part: {listing(poor, 12)}. Try fewer covariates or a lower `sieve_df`."
             )
 
     def _describe_trimming(self, target: Target) -> str:

@@ -142,6 +142,6 @@ def _warn_of_weights(solution: LeastVariance, ridge: bool, notes: Notes) -> None
     if n_singular := solution.singular.sum():
         notes.warn(
             f"The covariance of the {n_moments:,} moments is singular in {count(n_singular, 'cell')}. Their "
-            "weights come from its pseudo-inverse, or are equal where the outcome has no noise, and count "
-            f"as known in the standard errors.{'' if ridge else ' Try ridge=True.'}"
+            "weights come from its pseudo-inverse, or are equal where it is 0, and count as known in the "
+            f"standard errors.{'' if ridge else ' Try ridge=True.'}"
         )
