@@ -3,6 +3,7 @@
 from diffdiff import datasets
 from diffdiff.diagnostics.bacon import BaconDecomposition
 from diffdiff.errors import DataError, DiDWarning
+from diffdiff.estimators.efficient.efficient_did import EfficientDiD
 from diffdiff.estimators.imputation.imputation_did import ImputationDiD
 from diffdiff.estimators.imputation.two_stage import TwoStageDiD
 from diffdiff.estimators.regression.event_study import MultiPeriodDiD
@@ -24,13 +25,14 @@ __all__ = [
     "DiDWarning",
     "DifferenceInDifferences",
     "Effects",
+    "EfficientDiD",
     "ImputationDiD",
     "MultiPeriodDiD",
     "StackedDiD",
     "StaggeredTripleDifference",
     "SunAbraham",
-    "TwoStageDiD",
     "TripleDifference",
+    "TwoStageDiD",
     "TwoWayFixedEffects",
     "datasets",
 ]

@@ -12,6 +12,7 @@ ESTIMATORS = {
     dd.TwoWayFixedEffects: (ROLES, {"takes repeated rows", "keeps the always treated", "may switch off"}),
     dd.MultiPeriodDiD: (ROLES, {"takes repeated rows", "may switch off"}),
     dd.SunAbraham: (ROLES, set()),
+    dd.EfficientDiD: (ROLES, {"needs constant covariates"}),
     dd.StackedDiD: (ROLES, set()),
     dd.TripleDifference: (TWO_GROUPS | {"eligible": "eligible", "panel": False}, {"takes repeated rows"}),
     dd.StaggeredTripleDifference: (ROLES | {"eligible": "eligible"}, set()),
@@ -25,6 +26,12 @@ class Entry:
 
     def takes(self, name):
         return name in self.cls().get_params()
+
+    def with_usable_covariates(self, df):
+        """`xt` and `kind` change over time, unless the method forbids it."""
+        if "needs constant covariates" not in self.exceptions:
+            return df
+        return df.assign(**df.filter(["xt", "kind"]).groupby(df.id).transform("first"))
 
     def make(self, **options):
         return self.cls(**(self.roles | options))

@@ -153,7 +153,8 @@ def test_warnings_point_at_the_caller_and_are_notes(df, entry):
 def test_event_studies(df, entry):
     if entry.takes("eligible"):
         df = df.assign(y=df.y + 2 * df.d * df.eligible)
-    if hasattr(results := entry.fit(df), "aggregate"):
+    options = {"parallel_trends": "post"} if entry.takes("parallel_trends") else {}  # "all" has no leads
+    if hasattr(results := entry.fit(df, **options), "aggregate"):
         study = results.aggregate("event_study")
         assert (study.estimate[-1], np.isnan(study.se[-1])) == (0, True)
         assert (study.band["lower"].dropna() <= study.conf_int["lower"].dropna()).all()
@@ -244,6 +245,7 @@ def test_scale_and_fixed_effects(df, entry):
 
 @each()
 def test_odd_names_are_never_parsed(df, entry):
+    df = entry.with_usable_covariates(df)
     names = {
         "y": "log(pay) $",
         "id": "a^b",
@@ -270,7 +272,7 @@ def test_ways_to_name_the_cluster(df, entry):
 
 @each(takes="covariates")
 def test_covariates(df, entry):
-    df = df.assign(kind=np.array(["b", "a", "c"])[(df.id * df.t) % 3])
+    df = entry.with_usable_covariates(df.assign(kind=np.array(["b", "a", "c"])[(df.id * df.t) % 3]))
     expected = entry.fit(df.assign(b=df.kind == "b", c=df.kind == "c"), covariates=["xt", "b", "c"])
     assert_same(entry.fit(df.assign(xt=1e12 + 1e9 * df.xt), covariates=["xt", "kind"]), expected)
     assert_same(entry.fit(df, covariates="~ xt + C(kind)"), expected)
@@ -278,6 +280,7 @@ def test_covariates(df, entry):
 
 @each(takes="covariates")
 def test_redundant_covariates(df, entry):
+    df = entry.with_usable_covariates(df)
     df, options = df.assign(twice=2 * df.xt + 1, flat=np.pi), {"covariates": ["xt", "twice", "flat"]}
     with warned("[twice]", "[flat]"):
         assert_same(entry.fit(df, **options), entry.fit(df, covariates=["xt"]))
