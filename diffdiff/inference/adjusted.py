@@ -9,7 +9,7 @@ from diffdiff.inference.scores import ScoreSums
 from diffdiff.inference.variance import Variance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class AdjustedVariance(Variance):
     """c Σ S S' + E, where c is C / (C − 1) if the C clusters are larger than units, and otherwise 1."""
 

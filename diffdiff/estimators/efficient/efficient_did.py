@@ -103,7 +103,7 @@ class EfficientDiD(Estimator[StaggeredResults]):
         warn_of_small_groups(sample, cells, notes)
         bootstrap = Bootstrap.requested(self.n_bootstrap, self.bootstrap_weights, self.random_state, notes)
         plain = Variance.clustered(sample.census.n_clusters, bootstrap, notes)
-        variance = AdjustedVariance(plain.n_clusters, plain.bootstrap, sample.n_units)
+        variance = AdjustedVariance(plain.n_clusters, plain.bootstrap, n_units=sample.n_units)
         if self.parallel_trends == "post":
             return self._fit_post(sample, cells, variance, notes)
         return self._fit_all(sample, cells, variance, notes)
