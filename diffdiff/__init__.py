@@ -14,6 +14,7 @@ from diffdiff.estimators.staggered.stacked import StackedDiD
 from diffdiff.estimators.staggered.sun_abraham import SunAbraham
 from diffdiff.estimators.triple.staggered import StaggeredTripleDifference
 from diffdiff.estimators.triple.two_groups import TripleDifference
+from diffdiff.estimators.wooldridge.wooldridge_did import WooldridgeDiD
 from diffdiff.results.effects import Effects
 
 __version__ = "0.2.0"
@@ -34,5 +35,6 @@ __all__ = [
     "TripleDifference",
     "TwoStageDiD",
     "TwoWayFixedEffects",
+    "WooldridgeDiD",
     "datasets",
 ]

@@ -17,6 +17,7 @@ from diffdiff import parameters as p
 from diffdiff import progress
 from diffdiff.arrays import elapsed
 from diffdiff.errors import DataError, DiDWarning, Notes, ParameterError
+from diffdiff.inference.bootstrap import MULTIPLIERS, Bootstrap
 from diffdiff.linalg.threads import serial_blas
 from diffdiff.results.base import Results
 from diffdiff.results.effects import Reporting
@@ -97,6 +98,10 @@ class Estimator(BaseEstimator, ABC, Generic[R]):
     @property
     def _anticipation(self) -> float:
         return float(elapsed(getattr(self, "anticipation", 0)))
+
+    def _bootstrap(self, notes: Notes) -> Bootstrap | None:
+        n_draws, weights = getattr(self, "n_bootstrap", 0), getattr(self, "bootstrap_weights", MULTIPLIERS[0])
+        return Bootstrap.requested(n_draws, weights, self.random_state, notes)
 
     def _describe_outcome(self, name: object) -> tuple[str, str]:
         return "Outcome", f"{name}{'' if self.weights is None else f', weighted by {self.weights}'}"

@@ -154,12 +154,15 @@ def test_event_studies(df, entry):
     if entry.takes("eligible"):
         df = df.assign(y=df.y + 2 * df.d * df.eligible)
     options = {"parallel_trends": "post"} if entry.takes("parallel_trends") else {}  # "all" has no leads
+    options |= {"control_group": "never_treated"} if entry.takes("fixed_effects") else {}
     if hasattr(results := entry.fit(df, **options), "aggregate"):
         study = results.aggregate("event_study")
-        assert (study.estimate[-1], np.isnan(study.se[-1])) == (0, True)
+        is_reference = "has no reference period" not in entry.exceptions
+        assert (study.estimate[-1] == 0, np.isnan(study.se[-1])) == (is_reference, is_reference)
         assert (study.band["lower"].dropna() <= study.conf_int["lower"].dropna()).all()
         assert study.contrast({0: 1}).se == pytest.approx(np.sqrt(study.vcov.loc[0, 0]))
-        assert study.wald_test().p_value < 0.001 < results.pretrend_test.p_value
+        assert study.wald_test().p_value < 0.001
+        assert (results.pretrend_test.p_value > 0.001) != ("has no pre-trend test" in entry.exceptions)
         assert results.aggregate("event_study", min_e=-1, max_e=0).estimate.equals(study.estimate[[-1, 0]])
     else:
         assert not hasattr(results, "pretrend_test")

@@ -39,6 +39,9 @@ class Bootstrap:
             return None
         return cls(int(n_draws), weights, int(generator(random_state).integers(2**63)))
 
+    def __str__(self) -> str:
+        return f"bootstrap with {self.n_draws:,} {self.weights.title()} draws"
+
     def draws(self, scores: Floats | Sparse, keys: Keys) -> Floats:
         """(columns, clusters) scores give (columns, draws)."""
         n_tiles = -(-self.n_draws // _TILE_DRAWS)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from diffdiff.arrays import Floats
+from diffdiff.data.observations import Observations
 from diffdiff.errors import Notes, count
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.covariance import FactoredCovariance
@@ -70,6 +71,11 @@ def sandwich(fit: Linearised, vcov: str, notes: Notes, multipliers: Bootstrap | 
     else:
         covariance = scaled(factor, _robust(fit, vcov, notes))
     return Sandwich(covariance, df, g, factor)
+
+
+def describe(vcov: str, data: Observations) -> str:
+    clusters = " and ".join(map(str, data.clusters))
+    return vcov + (f", clustered by {clusters}" if clusters else "")
 
 
 def cluster_factor(n: int, k: int, g: int) -> float:

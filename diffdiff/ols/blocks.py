@@ -99,6 +99,15 @@ class Block:
         """What a vector on the whole design's columns stands for; or, for None, the residuals."""
         return self.e if vector is None else self.times(vector[self.columns])
 
+    def of_codes(self, values: Floats) -> Floats:
+        """Each row's value, from one for each code of the model's first set of dummies."""
+        return values[self.columns[: self.coded[0].width]].take(self.coded[0].codes)
+
+    def add_totals(self, values: Floats | None, totals: Floats) -> None:
+        """Add Σ value z of the dummies, before demeaning, to a vector on the whole design's columns."""
+        for span, each in self._spans():
+            totals[self.columns[span]] += each.totals(values)
+
     def level_sums(self, values: Floats) -> Matrix:
         """Σ value z in each level, as (levels, columns), for values that add up to 0 in each level."""
         assert self.levels is not None

@@ -1,13 +1,14 @@
 """The normal equations: one pass to add them up, and their solution with what it cannot identify."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from diffdiff import progress
 from diffdiff.arrays import Bools, Floats, Ints, dense
+from diffdiff.engines.chunks import Chunks
 from diffdiff.linalg.basis import Basis, Ordered
 from diffdiff.linalg.least_squares import RANK_TOLERANCE
 from diffdiff.linalg.matrices import Matrix, place
@@ -29,6 +30,10 @@ class Sums(NamedTuple):
 
     def outcome_scale(self, model: Model) -> float:
         return float(np.sqrt(self.moments[1, -1] + model.centres[-1] ** 2))
+
+
+def add_up_all(chunks: Chunks[Chunk], n_columns: int) -> Sums:
+    return chunks.sum(partial(add_up, n_columns=n_columns), "Regression")
 
 
 def add_up(chunk: Chunk, n_columns: int) -> Sums:

@@ -11,7 +11,7 @@ from diffdiff.arrays import Floats, Ints, Sparse
 from diffdiff.engines.chunks import Chunks
 from diffdiff.linalg.matrices import Matrix, used_columns
 from diffdiff.ols.blocks import Block, Chunk
-from diffdiff.ols.equations import Equations, Solution, add_up
+from diffdiff.ols.equations import Equations, Solution, add_up_all
 from diffdiff.ols.layout import lay_out
 from diffdiff.ols.model import Model
 
@@ -147,7 +147,7 @@ def fit_model(model: Model, n_jobs: int | None, exact: bool = False) -> Fit:
     """With `exact`, the basis spans the absorbed effects however many they are."""
 
     def set_up(chunks: Chunks[Chunk]) -> Equations:
-        return Equations(model, chunks.sum(partial(add_up, n_columns=model.n_columns), "Regression"), exact)
+        return Equations(model, add_up_all(chunks, model.n_columns), exact)
 
     chunks = Chunks(lay_out(model), n_jobs)
     equations, recombination = set_up(chunks), np.eye(len(model.terms))

@@ -2,19 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from diffdiff.arrays import Floats, Ints, Sparse, dense
-from diffdiff.engines.chunks import Chunks
 from diffdiff.linalg.basis import Basis
 from diffdiff.linalg.least_squares import RANK_TOLERANCE
 from diffdiff.linalg.matrices import Matrix, compact
-from diffdiff.ols.blocks import Chunk
-from diffdiff.ols.equations import Sums, add_up
+from diffdiff.ols.equations import Sums
 
 N_PROBES = 2
 
@@ -52,11 +50,6 @@ class Mapped:
     squares: Floats  # (parameters + 1,) each one's sum of squares before demeaning
     basis: Basis
     dropped: Ints  # those that the ones before them reproduce
-
-    @classmethod
-    def add_up(cls, chunks: Chunks[Chunk], parameters: Parameters, label: str = "Regression") -> Self:
-        n_columns = parameters.mapping.shape[0]
-        return cls.of(chunks.sum(partial(add_up, n_columns=n_columns), label), parameters)
 
     @classmethod
     def of(cls, sums: Sums, parameters: Parameters) -> Self:

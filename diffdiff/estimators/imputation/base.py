@@ -15,7 +15,6 @@ from diffdiff.estimators.imputation.gaps import Gaps
 from diffdiff.estimators.imputation.sample import Sample, Selection
 from diffdiff.estimators.regression.cautions import warn_of_one_sided_clusters
 from diffdiff.estimators.regression.cohorts import read_panel
-from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.covariance import Covariance
 from diffdiff.inference.parts import Part, covariance_of
 from diffdiff.inference.sandwich import CANCELLED
@@ -66,8 +65,7 @@ class Imputing(Estimator[R]):
         return given or ([] if self.unit is None else [self.unit])
 
     def _variance(self, stage: FirstStage, notes: Notes) -> Variance:
-        bootstrap = Bootstrap.requested(self.n_bootstrap, self.bootstrap_weights, self.random_state, notes)
-        return Variance.clustered(stage.model.data.clusters[0].n_levels, bootstrap, notes)
+        return Variance.clustered(stage.model.data.clusters[0].n_levels, self._bootstrap(notes), notes)
 
     def _covariance(self, gaps: Gaps, variance: Variance, own: list[Part], n_rows: Ints) -> Covariance:
         """Of the cells' errors from the first stage and the method's `own`.

@@ -11,7 +11,7 @@ from diffdiff.estimators.regression.cohorts import CohortTable
 from diffdiff.linalg.least_squares import RANK_TOLERANCE
 from diffdiff.ols.blocks import Chunk, by_row
 from diffdiff.ols.cells import CellModel
-from diffdiff.ols.equations import INVOLVED
+from diffdiff.ols.equations import INVOLVED, add_up_all
 from diffdiff.ols.fit import with_residuals
 from diffdiff.ols.layout import lay_out
 from diffdiff.ols.mapped import Mapped, Parameters
@@ -45,7 +45,7 @@ class FirstStage:
         )
         chunks = Chunks(lay_out(model), n_jobs)
         equations = (
-            Mapped.add_up(chunks, parameters, "First stage")
+            Mapped.of(add_up_all(chunks, model.n_columns), parameters)
             .plus(parameters.named("absorbed"))
             .plus(parameters.named("two-way"))
             .plus_in_order(parameters.named("covariates"))

@@ -11,7 +11,6 @@ from diffdiff.data.reading import Roles
 from diffdiff.errors import Notes, ParameterError, listing
 from diffdiff.estimators.regression.cautions import Sides, report_rank, warn_of_few_clusters
 from diffdiff.estimators.regression.fitted import Fitted
-from diffdiff.inference.bootstrap import MULTIPLIERS, Bootstrap
 from diffdiff.inference.sandwich import CLUSTERED, NEEDS_LEVERAGE, sandwich
 from diffdiff.inference.wild import Wild
 from diffdiff.ols.fit import fit_model
@@ -55,8 +54,7 @@ class LeastSquares(Estimator[R]):
         self, model: Model, sides: Sides, explain: Callable[[Bools], str], notes: Notes, wild: bool = True
     ) -> Fitted:
         """Fit, and report what is wrong with the design. `explain` words the unidentified effects."""
-        vcov, weights = self._vcov, getattr(self, "bootstrap_weights", MULTIPLIERS[0])
-        bootstrap = Bootstrap.requested(self._n_draws, weights, self.random_state, notes)
+        vcov, bootstrap = self._vcov, self._bootstrap(notes)
         if vcov in CLUSTERED and not model.data.clusters:
             model = replace(model, data=model.data.clustered())
         wild = wild and bootstrap is not None
@@ -64,10 +62,13 @@ class LeastSquares(Estimator[R]):
         report_rank(fit, explain, self.rank_deficient_action, notes)
         variance = sandwich(fit, vcov, notes)
         tests = Wild(fit, bootstrap, variance.factor) if bootstrap and wild else None
-        has_cr2 = hasattr(self, "vcov") and len(model.data.clusters) == 1 and bootstrap is None
-        remedy = None if vcov == "cr2" else "vcov='cr2' allows for that." if has_cr2 else ""
-        warn_of_few_clusters(model.data, sides, remedy, tests, notes)
+        warn_of_few_clusters(model.data, sides, self._remedy(model.data), tests, notes)
         return Fitted(fit, vcov, variance, bootstrap, tests, replace(self._reporting, df=variance.df))
+
+    def _remedy(self, data: Observations) -> str | None:
+        """What to try with few clusters; None if the variance allows for them."""
+        has_cr2 = hasattr(self, "vcov") and len(data.clusters) == 1 and not self._n_draws
+        return None if self._vcov == "cr2" else "vcov='cr2' allows for that." if has_cr2 else ""
 
     def _fields(self, fitted: Fitted, *design: tuple[str, str]) -> dict[str, Any]:
         """What all results hold, apart from the effect."""

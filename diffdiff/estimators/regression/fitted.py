@@ -13,7 +13,7 @@ from diffdiff.errors import Notes
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.covariance import Covariance
 from diffdiff.inference.intervals import Inverted
-from diffdiff.inference.sandwich import Sandwich
+from diffdiff.inference.sandwich import Sandwich, describe
 from diffdiff.inference.wild import Wild
 from diffdiff.ols.fit import Fit
 from diffdiff.results.aggregation import event_labels
@@ -35,14 +35,13 @@ class Fitted:
         return replace(self, reporting=replace(self.reporting, **settings))
 
     def describe(self) -> str:
-        clusters = " and ".join(map(str, self.fit.model.data.clusters))
-        text = self.vcov + (f", clustered by {clusters}" if clusters else "")
+        text = describe(self.vcov, self.fit.model.data)
         if self.wild is not None:
             draws = f"{self.wild.n_draws:,} {self.wild.bootstrap.weights.title()}"
             draws = f"all {draws}" if self.wild.is_exact else draws
             return f"{text}; p-values and intervals of effects by wild bootstrap, {draws} draws"
         if self.bootstrap is not None:
-            return f"pairs bootstrap with {self.bootstrap.n_draws:,} draws, clustered by {clusters}"
+            return describe(f"pairs bootstrap with {self.bootstrap.n_draws:,} draws", self.fit.model.data)
         return text
 
     def effect(self, contrast: Floats) -> Estimate:

@@ -1,0 +1,1 @@
+"""Extended two-way fixed effects: one regression, linear or not, with terms for each treated cell."""

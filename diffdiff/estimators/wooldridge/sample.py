@@ -1,0 +1,53 @@
+"""The rows that are used, and the cells that get treatment terms."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from diffdiff.arrays import Bools
+from diffdiff.data.covariates import report_redundant
+from diffdiff.data.observations import Observations
+from diffdiff.errors import DataError, Notes, listing
+from diffdiff.estimators.regression.cohorts import CohortTable
+from diffdiff.linalg.least_squares import gram, invert
+
+
+def select(table: CohortTable, anticipation: float, control_group: str, notes: Notes) -> CohortTable:
+    table = table.late_as_never(anticipation, notes)
+    clean = table.event_time < -anticipation
+    reason = f"there is no period before their adoption{' and anticipation' * bool(anticipation)}"
+    table = table.without(~clean[:, 0], reason, notes)
+    if not table.rows[-1].any():
+        if control_group == "never_treated":
+            raise DataError(
+                f"No unit is never treated in the {table.timing.adoption}, so there are no such controls. "
+                "Pass control_group='not_yet_treated'."
+            )
+        table = table.last_cohort_as_control(clean, notes)
+    if not table.rows[~clean].any():
+        raise table.nothing_to_compare()
+    return table
+
+
+def treated_cells(table: CohortTable, anticipation: float, control_group: str) -> tuple[Bools, Bools]:
+    """(cohorts, periods) each: the cells that have treatment terms, and the references beside them."""
+    clean = table.adopting & (table.event_time < -anticipation)
+    if control_group == "not_yet_treated":
+        return table.adopting & ~clean, np.zeros_like(clean)
+    reference = clean & (clean.cumsum(axis=1) == clean.sum(axis=1, keepdims=True))
+    return table.adopting & ~reference, reference
+
+
+def distinct_covariates(data: Observations, action: str, notes: Notes) -> Observations:
+    """Without those that a constant and the ones before them reproduce in all rows."""
+    if not (data := data.conditioned()).terms:
+        return data
+    ones = np.ones(len(data))
+    x, w = (
+        np.array([ones, *(term.values for term in data.terms)]),
+        ones if data.weights is None else data.weights,
+    )
+    kept = invert(gram(x, w[None])[0]).kept[1:]
+    if not kept.all():
+        report_redundant(listing((data.terms[j].label for j in np.flatnonzero(~kept)), 12), action, notes)
+    return replace(data, terms=[data.terms[j] for j in np.flatnonzero(kept)])

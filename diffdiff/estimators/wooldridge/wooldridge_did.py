@@ -1,0 +1,139 @@
+"""The extended two-way fixed effects of Wooldridge (2023, 2025)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from diffdiff import parameters as p
+from diffdiff.arrays import Bools
+from diffdiff.base import estimator
+from diffdiff.engines.chunks import Chunks
+from diffdiff.errors import Notes, ParameterError, count
+from diffdiff.estimators.regression.base import LeastSquares
+from diffdiff.estimators.regression.cautions import warn_of_few_clusters
+from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
+from diffdiff.estimators.wooldridge.bounds import limits, refuse_outside
+from diffdiff.estimators.wooldridge.design import Design
+from diffdiff.estimators.wooldridge.effects import CellFit, row_means
+from diffdiff.estimators.wooldridge.fitting import Fitting
+from diffdiff.estimators.wooldridge.links import LINKS
+from diffdiff.estimators.wooldridge.sample import distinct_covariates, select, treated_cells
+from diffdiff.inference.bootstrap import Bootstrap
+from diffdiff.inference.sandwich import CLUSTERED, describe, sandwich
+from diffdiff.ols.cells import CellModel
+from diffdiff.ols.layout import lay_out
+from diffdiff.results.wooldridge import WooldridgeResults
+
+
+@estimator
+class WooldridgeDiD(LeastSquares[WooldridgeResults]):
+    """One regression with an effect for each treated cohort and period: linear, logit or Poisson.
+
+    Covariates are interacted with the cohorts, the periods and the effects. For logit and Poisson, trends
+    are parallel in the log odds or the log of the mean, and effects are reported in the outcome's units.
+
+    Parameters
+    ----------
+    outcome, unit, time : str
+        Column names. `unit` may be left out with ``panel=False``.
+    model : {"ols", "logit", "poisson"}, default "ols"
+        "logit" takes any outcome from 0 to 1, and "poisson" any that is not negative.
+    control_group : {"not_yet_treated", "never_treated"}, default "not_yet_treated"
+        With the never treated alone, the periods before adoption get placebo effects and a test.
+    fixed_effects : {"unit", "cohort"}, optional
+        By default "unit" for OLS on a panel, and otherwise "cohort", which is then the only choice.
+    n_bootstrap : int, default 0
+        Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
+
+    Attributes
+    ----------
+    results_ : WooldridgeResults
+        `att`, `se`, `group_time`, `link_effects`, `aggregate`, `pretrend_test`, `notes` and more.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_staggered(effect=2.0, random_state=0)
+    >>> est = dd.WooldridgeDiD(outcome="outcome", unit="unit", time="time", first_treat="first_treat")
+    >>> round(est.fit(df).results_.att)
+    2
+    """
+
+    _rules: ClassVar[Mapping[str, p.Rule]] = {
+        "unit": p.optional(p.COLUMN),
+        "model": p.one_of("ols", *LINKS),
+        "fixed_effects": p.optional(p.one_of("unit", "cohort")),
+    }
+
+    first_treat: str | None = None
+    treatment: str | None = None
+    covariates: Sequence[str] | str | None = None
+    model: str = "ols"
+    control_group: str = "not_yet_treated"
+    fixed_effects: str | None = None
+    anticipation: float = 0
+    panel: bool = True
+    vcov: str | None = None
+    n_bootstrap: int = 0
+    bootstrap_weights: str = "rademacher"
+
+    def _fit(self, df: Any, notes: Notes) -> WooldridgeResults:
+        self._refuse_combinations()
+        table, never = read_panel(df, self, self._clusters(), notes)[0], self.control_group == "never_treated"
+        table = select(table, self._anticipation, self.control_group, notes)
+        cells, reference = treated_cells(table, self._anticipation, self.control_group)
+        fit = self._solve(table, cells, notes)
+        variance = sandwich(fit, self._vcov, notes, bootstrap := self._bootstrap(notes))
+        table.warn_of_lone_units(table.adopters, notes)
+        remedy = self._remedy(table.data) if fit.linear else ""
+        warn_of_few_clusters(table.data, table.sides(one_control_group=never), remedy, None, notes)
+        effects, *on_index = row_means(
+            table, reference, fit, variance.covariance, self._reporting, self.panel
+        )
+        return WooldridgeResults._from_cells(
+            effects,
+            notes,
+            estimator=type(self).__name__,
+            n_obs=len(table.data),
+            n_units=table.data.n_units,
+            n_clusters=variance.n_clusters,
+            base_period="universal" if never else "none",
+            anticipation=self._anticipation,
+            _link_cells=on_index[0] if on_index else effects,
+            _settings=self._settings(fit.model, bootstrap),
+        )
+
+    @property
+    def _unit_effects(self) -> bool:
+        return self.model == "ols" and bool(self.panel) and self.fixed_effects != "cohort"
+
+    def _refuse_combinations(self) -> None:
+        if self.fixed_effects == "unit" and not self._unit_effects:
+            obstacle = f"model={self.model!r}" if self.panel else "panel=False"
+            raise ParameterError(f"fixed_effects='unit' does not go with {obstacle}. Pass 'cohort'.")
+        if self.model != "ols" and self.vcov not in (None, "cr1"):
+            raise ParameterError(f"vcov={self.vcov!r} is for model='ols'; {self.model!r} has only 'cr1'.")
+
+    def _solve(self, table: CohortTable, cells: Bools, notes: Notes) -> CellFit:
+        data = distinct_covariates(table.data, self.rank_deficient_action, notes)
+        data = data if self._unit_effects else data.with_cohort_effects()
+        design = Design.of(data.clustered() if self._vcov in CLUSTERED else data, cells)
+        chunks = Chunks(lay_out(design.model), self.n_jobs)
+        fitting = Fitting(table, design, chunks, self.rank_deficient_action, notes)
+        if (link := LINKS.get(self.model)) is None:
+            return fitting.linear()
+        refuse_outside(data.y, link, self.outcome)
+        return fitting.nonlinear(link, limits(table, cells, link, self.outcome, notes))
+
+    def _settings(self, model: CellModel, bootstrap: Bootstrap | None) -> tuple[tuple[str, str], ...]:
+        n_covariates = len(model.coded) - 1
+        design = [self.model, f"{self.control_group.replace('_', '-')} controls"]
+        design += [count(n_covariates, "covariate")] if n_covariates else []
+        design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
+        design += [] if self.panel else ["cross-sections"]
+        errors = describe(str(bootstrap or self._vcov), model.data)
+        return (
+            self._describe_outcome(self.outcome),
+            ("Design", ", ".join(design)),
+            ("Fixed effects", ", ".join(map(str, model.data.absorbed))),
+            ("Std. errors", errors),
+        )
