@@ -22,13 +22,19 @@ def collect():
             yield pytest.param(None, None, id=f"{file.stem}/published", marks=absent)
             continue
         for case in json.loads((PUBLISHED / "cases" / file.name).read_text()):
-            if case["data"].startswith("public/"):
+            if not case["data"].startswith("simulated/"):
                 yield pytest.param(PUBLISHED, case, id=case["id"])
+
+
+def load(folder, name):
+    if name.startswith("causaldata:"):
+        return pytest.importorskip(name.replace(":", ".")).load_pandas().data
+    return pd.read_csv(folder / name)
 
 
 @pytest.mark.parametrize(("folder", "case"), list(collect()))
 def test_case(folder, case):
-    names = {"dd": dd, "np": np, "pd": pd, "df": pd.read_csv(folder / case["data"])}
+    names = {"dd": dd, "np": np, "pd": pd, "df": load(folder, case["data"])}
     results = eval(case["fit"], names)
     for check in case["checks"]:
         settings = {"rtol": 1e-6, "atol": 1e-9, **case, **check}
@@ -41,7 +47,7 @@ def test_case(folder, case):
 
 
 def test_castle_doctrine_as_it_comes():
-    castle = pytest.importorskip("causaldata.castle").load_pandas().data
+    castle = load(None, "causaldata:castle")
     estimator = dd.CallawaySantAnna(outcome="l_homicide", unit="sid", time="year", treatment="post")
     results = estimator.fit(castle).results_
     assert (round(results.att, 7), round(results.se, 7)) == (0.0194028, 0.0383886)  # R's did 2.5.1

@@ -33,7 +33,7 @@ class Results(ABC):
     _settings: tuple[tuple[str, str], ...]  # how the summary describes the fit
 
     @classmethod
-    def _from_headline(cls, att: Estimate, notes: Notes, /, explained: bool = False, **fields: Any) -> Self:
+    def _from_headline(cls, att: Estimate, notes: Notes, explained: bool = False, /, **fields: Any) -> Self:
         """`explained` says that a note gives the reason for any missing standard error."""
         results = cls(att=att.estimate, se=att.se, df=att.df, alpha=att.alpha, notes=(), **fields)
         if np.isfinite(att.estimate) and np.isnan(att.se) and results.n_clusters > 1 and not explained:

@@ -30,7 +30,8 @@ class ImputedMeans(RowMeans):
         return np.concatenate([super().event_time[self.listed], self.leads])
 
     def _balanced(self, horizon: float) -> Bools:
-        return super()._balanced(horizon) | ~self.listed
+        cells = super()._balanced(horizon) & self.listed
+        return cells | ~self.listed if cells.any() else cells
 
     def _mean_of_known(self, cells: Ints, row: Ints) -> Means:
         own, parts = self.listed[cells], self._cells(cells)

@@ -99,9 +99,7 @@ class ImputationDiD(Imputing[ImputationResults]):
         )
         method = f"{self.auxiliary_partition} partition{', leave-one-out' * bool(self.leave_one_out)}"
         fields = self._fields(stage, variance, method)
-        return ImputationResults._from_cells(
-            cells, notes, explained=undefined.any(), _lead_df=leads.df, **fields
-        )
+        return ImputationResults._from_cells(cells, notes, bool(undefined.any()), _lead_df=leads.df, **fields)
 
     def _caution(self, auxiliary: Auxiliary, pieces: Pieces, undefined: Bools, notes: Notes) -> None:
         gaps, coarser = auxiliary.gaps, "a coarser `auxiliary_partition`"
