@@ -1,7 +1,6 @@
 """The results of the two estimators that impute untreated outcomes."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -49,8 +48,7 @@ class ImputationResults(StaggeredResults):
 
     _lead_df: float
 
-    @cached_property
-    def pretrend_test(self) -> HypothesisTest:
+    def _test_trends(self) -> HypothesisTest:
         """The F test that the leads are all 0."""
         return pretrend_test(self._pre_cells, self._cells.estimate, self._cells.covariance, self._lead_df)
 
@@ -59,14 +57,10 @@ class ImputationResults(StaggeredResults):
 class TwoStageResults(StaggeredResults):
     """The event study's rows before adoption are mean residuals of the first stage."""
 
-    @cached_property
-    def pretrend_test(self) -> HypothesisTest:
-        """There is none. `ImputationDiD` has one, and the same effects."""
-        return HypothesisTest.unavailable("fit ImputationDiD, which has one and the same effects")
+    @property
+    def _why_untested(self) -> str:
+        return "ImputationDiD has one, with the same effects from adoption on"
 
     def _details(self) -> list[Section]:
-        caution = (
-            "These rows were used in the fit, which pulls them towards 0: their size is not that of a trend. "
-            "ImputationDiD estimates leads."
-        )
+        caution = "The fit used these rows, which pulls them towards 0: their size is not that of a trend."
         return [*super()._details(), Facts([("Before adoption", caution)])]

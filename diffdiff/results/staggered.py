@@ -36,7 +36,7 @@ class StaggeredResults(Results):
         results = cls._from_headline(cells.att(), notes, explained, _cells=cells, **fields)
         if not (np.isfinite(cells.estimate) & (cells.event_time >= 0)).any():
             notes.warn("No effect could be estimated from adoption on, so `att` is NaN.")
-        if (test := results._quick_pretrend_test()) and test.note:
+        if not results._why_untested and (test := results._quick_pretrend_test()) and test.note:
             notes.add(f"There is no pre-trend test: {test.note}.")
         return results
 
@@ -71,7 +71,7 @@ class StaggeredResults(Results):
     @cached_property
     def pretrend_test(self) -> HypothesisTest:
         """The Wald test that every cohort-by-period effect before adoption and anticipation is 0."""
-        return pretrend_test(self._pre_cells, self._cells.estimate, self._cells.covariance, self.df)
+        return HypothesisTest.unavailable(self._why_untested) if self._why_untested else self._test_trends()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the event study on `ax`, or on a new figure, and return the Axes."""
@@ -83,18 +83,27 @@ class StaggeredResults(Results):
         estimated = np.isfinite(cells.estimate) & ~cells.reference
         return np.flatnonzero(estimated & (cells.event_time < -self.anticipation))
 
+    @property
+    def _why_untested(self) -> str | None:
+        """Where the method has no pre-trend test, whatever the data."""
+        return None
+
+    def _test_trends(self) -> HypothesisTest:
+        return pretrend_test(self._pre_cells, self._cells.estimate, self._cells.covariance, self.df)
+
     def _quick_pretrend_test(self) -> HypothesisTest | None:
         return self.pretrend_test if len(self._pre_cells) <= QUICK_TEST else None
 
     def _details(self) -> list[Section]:
-        return event_study_sections(self.aggregate("event_study"), self._quick_pretrend_test())
+        test = f"none; {self._why_untested}" if self._why_untested else self._quick_pretrend_test()
+        return event_study_sections(self.aggregate("event_study"), test)
 
 
-def event_study_sections(study: Effects, test: HypothesisTest | None) -> list[Section]:
+def event_study_sections(study: Effects, test: HypothesisTest | str | None) -> list[Section]:
     """The event times nearest adoption, and the pre-trend test if it is at hand."""
     nearest = np.argsort(np.abs(study._data.labels.to_numpy()), kind="stable")[:SUMMARY_ROWS]
-    verdict = "see `pretrend_test`" if test is None else "not available" if test.note else str(test)
-    facts = [("Pre-trend test", verdict)]
+    failed = isinstance(test, HypothesisTest) and test.note
+    facts = [("Pre-trend test", "not available" if failed else str(test or "see `pretrend_test`"))]
     if len(nearest) < len(study):
         facts.insert(
             0, ("Event times", f"{len(nearest)} of {len(study):,} shown; see `aggregate('event_study')`")

@@ -22,11 +22,12 @@ class WooldridgeResults(StaggeredResults):
         """`group_time` on the scale of the index: in log odds, in log points, or for OLS as it is."""
         return self._link_cells.group_time()
 
-    @cached_property
-    def pretrend_test(self) -> HypothesisTest:
-        """The Wald test that the `link_effects` before adoption and anticipation are all 0."""
-        if self.base_period == "none":
-            return HypothesisTest.unavailable("only control_group='never_treated' gives placebo effects")
+    @property
+    def _why_untested(self) -> str | None:
+        return "control_group='never_treated' gives placebo effects" if self.base_period == "none" else None
+
+    def _test_trends(self) -> HypothesisTest:
+        """Trends are parallel in the index, so it is the `link_effects` that are tested."""
         link, placebos = self._link_cells, self._pre_cells
         placebos = placebos[np.isfinite(link.estimate[placebos])]
         return pretrend_test(placebos, link.estimate, link.covariance, self.df)

@@ -102,7 +102,7 @@ class Newton:
         where = f"(group, time) {examples(adopters)}" if adopters else "the never treated"
         ends = " or all ".join(map(str, self.link.ends))
         return DataError(
-            f"The {self.link.name} fit does not converge: its {self.link.units} grow without bound in "
+            f"model={self.link.name!r} does not converge: its {self.link.units} grow without bound in "
             f"{where}. The model can single out rows there whose outcomes are all {ends}. Use fewer "
             "covariates, merge small cohorts, or pass model='ols'."
         )

@@ -1,6 +1,7 @@
 """The extended two-way fixed effects of Wooldridge (2023, 2025)."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from diffdiff import parameters as p
@@ -21,6 +22,7 @@ from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.sandwich import CLUSTERED, describe, sandwich
 from diffdiff.ols.cells import CellModel
 from diffdiff.ols.layout import lay_out
+from diffdiff.results.row_means import RowMeans
 from diffdiff.results.wooldridge import WooldridgeResults
 
 
@@ -98,7 +100,7 @@ class WooldridgeDiD(LeastSquares[WooldridgeResults]):
             n_clusters=variance.n_clusters,
             base_period="universal" if never else "none",
             anticipation=self._anticipation,
-            _link_cells=on_index[0] if on_index else effects,
+            _link_cells=self._in_units_of_the_index(*on_index) if on_index else effects,
             _settings=self._settings(fit.model, bootstrap),
         )
 
@@ -123,6 +125,10 @@ class WooldridgeDiD(LeastSquares[WooldridgeResults]):
             return fitting.linear()
         refuse_outside(data.y, link, self.outcome)
         return fitting.nonlinear(link, limits(table, cells, link, self.outcome, notes))
+
+    def _in_units_of_the_index(self, cells: RowMeans) -> RowMeans:
+        outcome = f"{self.outcome} ({LINKS[self.model].units})"
+        return replace(cells, reporting=replace(cells.reporting, outcome=outcome))
 
     def _settings(self, model: CellModel, bootstrap: Bootstrap | None) -> tuple[tuple[str, str], ...]:
         n_covariates = len(model.coded) - 1
