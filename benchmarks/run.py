@@ -7,7 +7,7 @@ import argparse
 import re
 import timeit
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -17,7 +17,10 @@ from typing import NamedTuple
 
 import pandas as pd
 from regressions import BESIDE_PEERS, LONG_FITS, OPTIONS
+from staggered import BESIDE_PEER, GROWING
 from workloads import PACKAGES, Answer, Workload, with_diffdiff
+
+Fit = Callable[[pd.DataFrame, Workload], Answer]
 
 MILLION_ROWS = {
     "no covariates": Workload(),
@@ -49,7 +52,7 @@ def resident(kind: str) -> float:
     return int(found[0]) / 1024
 
 
-def measure_here(fit: Callable[[pd.DataFrame, Workload], Answer], job: Workload) -> Measured:
+def measure_here(fit: Fit, job: Workload) -> Measured:
     warnings.simplefilter("ignore")
     small = replace(job, n_units=1000, n_periods=10, n_cohorts=min(job.n_cohorts, 3))
     fit(small.data(), small)  # imports and compilation are not timed
@@ -62,7 +65,7 @@ def measure_here(fit: Callable[[pd.DataFrame, Workload], Answer], job: Workload)
     return Measured(best, resident("VmHWM") - held, answers[0][0])
 
 
-def measure(fit: Callable[[pd.DataFrame, Workload], Answer], job: Workload) -> Measured:
+def measure(fit: Fit, job: Workload) -> Measured:
     """Measure in a new process, so that no run inherits another's memory."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(measure_here, fit, job).result()
@@ -82,9 +85,13 @@ def peers() -> Iterator[list[str]]:
 
 
 def growth() -> Iterator[list[str]]:
+    return tenfold({name: (job, with_diffdiff) for name, job in MILLION_ROWS.items()})
+
+
+def tenfold(jobs: Mapping[str, tuple[Workload, Fit]]) -> Iterator[list[str]]:
     yield ["", "a million rows", "ten million rows", "time grows by", "memory grows by"]
-    for name, job in MILLION_ROWS.items():
-        one, ten = (measure(with_diffdiff, replace(job, n_units=k * job.n_units)) for k in (1, 10))
+    for name, (job, fit) in jobs.items():
+        one, ten = (measure(fit, replace(job, n_units=k * job.n_units)) for k in (1, 10))
         factors = ten.seconds / one.seconds, ten.megabytes / one.megabytes
         yield [name, cost(one), cost(ten), *(f"{factor:.1f}" for factor in factors)]
 
@@ -124,10 +131,21 @@ def long_regressions() -> Iterator[list[str]]:
         yield [name, cost(measure(fit, LONG))]
 
 
+def staggered() -> Iterator[list[str]]:
+    yield ["", "rows", "diffdiff", "diff-diff", "times faster", "gap in att"]
+    for name, (job, *fits) in BESIDE_PEER.items():
+        ours, peer = (measure(fit, job) for fit in fits)
+        lead, gap = peer.seconds / ours.seconds, abs(peer.att - ours.att)
+        yield [name, f"{job.n_units * job.n_periods:,}", cost(ours), cost(peer), f"{lead:.1f}", f"{gap:.0e}"]
+
+
+def staggered_growth() -> Iterator[list[str]]:
+    return tenfold(GROWING)
+
+
 def main() -> None:
-    tables = {
-        table.__name__: table for table in (peers, growth, long, regressions, options, long_regressions)
-    }
+    every = peers, growth, long, regressions, options, long_regressions, staggered, staggered_growth
+    tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
     chosen = parser.parse_args().tables or list(tables)

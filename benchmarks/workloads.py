@@ -26,6 +26,8 @@ class Workload:
     n_clusters: int = 0
     n_firms: int = 0
     control_group: str = "never_treated"
+    counts: bool = False  # as the outcome
+    eligible: bool = False  # is only half of each cohort treated?
 
     @property
     def covariates(self) -> list[str]:
@@ -33,9 +35,10 @@ class Workload:
 
     def data(self) -> pd.DataFrame:
         rng = np.random.default_rng(0)
-        df = dd.datasets.make_staggered(
-            self.n_units, self.n_periods, n_cohorts=self.n_cohorts, growth=0.1, random_state=rng
-        )
+        simulate = dd.datasets.make_triple_difference if self.eligible else dd.datasets.make_staggered
+        df = simulate(self.n_units, self.n_periods, n_cohorts=self.n_cohorts, growth=0.1, random_state=rng)
+        if self.counts:
+            df["outcome"] = rng.poisson(np.exp(0.2 * df["outcome"]))
         for j, name in enumerate(self.covariates):
             df[name] = df["x"] if j == 0 else rng.normal(size=self.n_units).repeat(self.n_periods)
         if self.n_clusters:
