@@ -17,7 +17,7 @@ from diffdiff.estimators.triple.two_groups import TripleDifference
 from diffdiff.estimators.wooldridge.wooldridge_did import WooldridgeDiD
 from diffdiff.results.effects import Effects
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BaconDecomposition",

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import diffdiff as dd
 from tests.helpers import ROLES, estimator, simulate
+from tests.registry import TWO_GROUPS
 
 STORED = Path(__file__).parent / "stored"
 
@@ -26,12 +27,19 @@ def numbers(stored):
         found += [r.att, r.se, *r.conf_int, r.n_obs, len(r.notes), r.pretrend_test.statistic]
         for effects in (r.group_time, *map(r.aggregate, ("event_study", "group", "calendar"))):
             found += [*effects.estimate, *effects.se, effects.overall.se, effects.vcov.to_numpy().sum()]
+        found += [*r.link_effects.se] if hasattr(r, "link_effects") else []
+        found += (
+            [r.hausman_test.p_value, *r.moment_weights.to_numpy().ravel()]
+            if hasattr(r, "hausman_test")
+            else []
+        )
     found += [*stored["effects"].se, stored["effects"].overall.estimate]
     for fitted in stored.get("regressions", []):
         r = fitted.results_
         found += [r.att, r.se, r.df, r.p_value, *r.conf_int, *getattr(fitted, "residuals_", [])[:3]]
         frames = [r.to_frame(), getattr(r, "experiments", r.to_frame())]
-        frames += [r.coefficients.to_frame()] if hasattr(r, "coefficients") else [r.by_type]
+        frames += [r.coefficients.to_frame()] if hasattr(r, "coefficients") else []
+        frames += [getattr(r, name) for name in ("by_type", "cell_means") if hasattr(r, name)]
         frames += [r.aggregate("event_study", max_e=1).to_frame()] if hasattr(r, "aggregate") else []
         found += [value for frame in frames for value in frame.select_dtypes("number").to_numpy().ravel()]
     return np.array(found, dtype=float)
@@ -59,8 +67,14 @@ if __name__ == "__main__":
         estimator(covariates=["x"], **draws),
         dd.SunAbraham(**ROLES, **draws),
         dd.SunAbraham(**ROLES, cluster="region", vcov="cr2", cohort_share_variance=True),
+        dd.ImputationDiD(**ROLES, auxiliary_partition="event_time", **draws),
+        dd.TwoStageDiD(**ROLES, weights="wt"),
+        dd.WooldridgeDiD(**ROLES | {"outcome": "wt"}, model="poisson", control_group="never_treated"),
+        dd.EfficientDiD(**ROLES, cluster="state"),
+        dd.StaggeredTripleDifference(**ROLES, eligible="eligible", control_group="not_yet_treated"),
     ]
     regressions = [
+        dd.TripleDifference(**TWO_GROUPS, eligible="eligible", panel=False),
         dd.DifferenceInDifferences("y ~ treated*post + xt", cluster=["id", "state"]),
         dd.TwoWayFixedEffects(**ROLES, **draws),
         dd.MultiPeriodDiD(**ROLES, bin_endpoints=(-3, 2), weights="wt", cluster="region", vcov="cr2"),
