@@ -2,18 +2,20 @@
 
 from pathlib import Path
 
+from matplotlib import pyplot
+
 import diffdiff as dd
+
+ROLES = {"outcome": "outcome", "unit": "unit", "time": "time", "first_treat": "first_treat"}
 
 # The fit of the README's example.
 df = dd.datasets.make_staggered(n_periods=5, effect=1.0, growth=0.25, random_state=0)
-est = dd.CallawaySantAnna(
-    outcome="outcome", unit="unit", time="time", first_treat="first_treat", covariates=["x"]
-)
+est = dd.CallawaySantAnna(**ROLES, covariates=["x"])
 results = est.fit(df).results_
 
 # The fit of the example in bacon.md.
 df = dd.datasets.make_staggered(n_cohorts=4, growth=0.5, random_state=0)
-bacon = dd.BaconDecomposition(outcome="outcome", unit="unit", time="time", first_treat="first_treat").fit(df)
+bacon = dd.BaconDecomposition(**ROLES).fit(df)
 
 # The fit of the example in event-study.md.
 df = dd.datasets.make_two_group(n_periods=10, effect=1.0, growth=0.2, random_state=0)
@@ -21,10 +23,27 @@ binned = dd.MultiPeriodDiD(
     outcome="outcome", unit="unit", time="time", treated="treated", post="post", bin_endpoints=(-4, 3)
 ).fit(df)
 
-for name, effects in {
-    "binned": binned,
-    "bacon": bacon,
-    "event_study": results.aggregate("event_study"),
-    "group_time": results.group_time,
+# The fit of the staggered example in triple-difference.md.
+df = dd.datasets.make_triple_difference(n_periods=6, growth=0.25, random_state=0)
+triple = dd.StaggeredTripleDifference(**ROLES, eligible="eligible", control_group="not_yet_treated").fit(df)
+
+
+def both_assumptions():
+    """The fit of the example in efficient.md, beside that under parallel_trends="post"."""
+    df = dd.datasets.make_staggered(growth=0.25, random_state=0)
+    _, axes = pyplot.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+    for ax, assumption in zip(axes, ("post", "all"), strict=True):
+        dd.EfficientDiD(**ROLES, parallel_trends=assumption).fit(df).plot(ax)
+        ax.set_title(f'parallel_trends="{assumption}"')
+    return ax
+
+
+for name, ax in {
+    "binned": binned.plot(),
+    "bacon": bacon.plot(),
+    "efficient": both_assumptions(),
+    "event_study": results.aggregate("event_study").plot(),
+    "group_time": results.group_time.plot(),
+    "triple": triple.plot(),
 }.items():
-    effects.plot().figure.savefig(Path(__file__).parent / "images" / f"{name}.png", dpi=110)
+    ax.figure.savefig(Path(__file__).parent / "images" / f"{name}.png", dpi=110)
