@@ -13,8 +13,8 @@ import numpy as np
 
 from diffdiff.arrays import Floats, Ints, dense, renumber
 from diffdiff.data.layouts import Chunk
-from diffdiff.inference.adjusted import AdjustedVariance
 from diffdiff.inference.scores import Root, Scores, _by_cluster
+from diffdiff.inference.variance import Variance
 from diffdiff.linalg.least_variance import LeastVariance
 
 
@@ -23,7 +23,8 @@ class EstimatedWeights:
     """Loadings take the columns of the scores to each quantity below."""
 
     scores: Callable[[Chunk], Iterator[Scores]]
-    variance: AdjustedVariance
+    variance: Variance
+    n_units: int
     solution: LeastVariance
     chosen: Ints  # (problems,) the estimates whose weights are the solution's
     estimates: Floats  # (estimates, columns) loadings of a, with w fixed
@@ -36,7 +37,8 @@ class EstimatedWeights:
     def of(
         cls,
         scores: Callable[[Chunk], Iterator[Scores]],
-        variance: AdjustedVariance,
+        variance: Variance,
+        n_units: int,
         solution: LeastVariance,
         chosen: Ints,
         estimates: Floats,
@@ -48,11 +50,13 @@ class EstimatedWeights:
         vectors = np.broadcast_arrays(observed, -solution.ridge[:, None] * solution.shift)
         b_m, b_omega_w = solution.times_b(np.stack(vectors))
         by_moments, by_ridge, centre = b_m @ contrasts, b_omega_w @ contrasts, b_omega_w @ observed
-        return cls(scores, variance, solution, chosen, estimates, contrasts, by_moments, by_ridge, centre)
+        return cls(
+            scores, variance, n_units, solution, chosen, estimates, contrasts, by_moments, by_ridge, centre
+        )
 
     def influence(self, chunk: Chunk) -> Iterator[tuple[slice, Floats]]:
         """Some units at a time, with their scores on the estimates."""
-        if grouped := self.variance.grouped and chunk.cluster is not None:
+        if grouped := self._grouped and chunk.cluster is not None:
             (columns, sums), _ = next(self._by_cluster(chunk))
             of_clusters = self.estimates[np.ix_(self.chosen, columns)] @ dense(sums)
             _, cluster = renumber(chunk.cluster, int(chunk.cluster.max()) + 1)
@@ -60,14 +64,14 @@ class EstimatedWeights:
             phi = self.estimates[:, columns] @ values
             a = of_clusters[:, cluster[units]] if grouped else phi[self.chosen]
             a *= self.by_moments[:, columns] @ values
-            a -= self.centre[:, None] / self.variance.n_units
+            a -= self.centre[:, None] / self.n_units
             phi[self.chosen] -= a
             yield units, phi
 
     def extra(self, chunk: Chunk, sizes: Floats) -> Floats:
         """The chunk's part of E (estimates, estimates). `sizes` are the cohorts' effective sizes."""
         # Without clusters, E also restores the degree of freedom that each cohort's mean takes.
-        lost = np.zeros(len(sizes)) if self.variance.grouped else 1 / np.where(sizes > 1, sizes - 1, 1)
+        lost = np.zeros(len(sizes)) if self._grouped else 1 / np.where(sizes > 1, sizes - 1, 1)
         loadings = self.estimates[self.chosen] * ~self.solution.singular[:, None]
         half = np.zeros((len(loadings), len(loadings)))
         for (columns, sums), units in self._by_cluster(chunk):
@@ -82,6 +86,10 @@ class EstimatedWeights:
         total[np.ix_(self.chosen, self.chosen)] = self.variance.factor * (half + half.T)
         return total
 
+    @property
+    def _grouped(self) -> bool:
+        return self.variance.n_clusters < self.n_units
+
     def _by_cluster(self, chunk: Chunk) -> Iterator[tuple[Root, slice | Ints]]:
-        cluster = chunk.cluster if self.variance.grouped else None
+        cluster = chunk.cluster if self._grouped else None
         return _by_cluster(self.scores(chunk), cluster, len(chunk), self.estimates.shape[1])

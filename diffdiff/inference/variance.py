@@ -9,7 +9,7 @@ import numpy as np
 from diffdiff.arrays import Floats, Sparse
 from diffdiff.errors import Notes, count
 from diffdiff.inference.bootstrap import Bootstrap
-from diffdiff.inference.covariance import Covariance, FactoredCovariance
+from diffdiff.inference.covariance import AdjustedCovariance, Covariance, FactoredCovariance
 from diffdiff.inference.scores import Clustered, Scores, ScoreSums, sum_scores
 
 FEW_CLUSTERS = 30
@@ -19,11 +19,12 @@ ROUNDING = 1e-14  # a standard error up to this share of an estimate's scale is 
 
 @dataclass(frozen=True)
 class Variance:
-    """Σ S S' over clusters, and the multiplier bootstrap if it is asked for."""
+    """c Σ S S' + E over M clusters, and the multiplier bootstrap if asked for, which has no c and no E."""
 
     n_clusters: int
     bootstrap: Bootstrap | None
-    corrected: bool = False  # by M / (M − 1) for M clusters, unless there is a bootstrap
+    corrected: bool = False  # is c M / (M − 1), rather than 1?
+    extra: Floats | None = None  # E: (columns, columns), a term that no score holds
 
     @classmethod
     def clustered(cls, n_clusters: int, bootstrap: Bootstrap | None, notes: Notes) -> Self:
@@ -36,6 +37,10 @@ class Variance:
             )
         return cls(n_clusters, bootstrap)
 
+    @property
+    def factor(self) -> float:
+        return self.n_clusters / max(self.n_clusters - 1, 1) if self.corrected else 1.0
+
     def sums(self, scores: Iterable[Scores], chunk: Clustered, n_columns: int) -> ScoreSums:
         """The pass over one chunk."""
         return sum_scores(scores, chunk, n_columns, self.bootstrap)
@@ -43,9 +48,10 @@ class Variance:
     def covariance(self, sums: ScoreSums, loadings: Sparse, scale: Floats) -> Covariance:
         """Of the estimates with influence loadings · scores, computed from numbers of about `scale`."""
         resolution = ROUNDING * scale if self.n_clusters > 1 else np.full(len(scale), np.inf)
-        if self.corrected and self.bootstrap is None and self.n_clusters > 1:
-            loadings = loadings * np.sqrt(self.n_clusters / (self.n_clusters - 1))
-        return FactoredCovariance(loadings.tocsr(), sums.roots(), sums.draws, resolution)
+        parts = loadings.tocsr(), sums.roots(), sums.draws, resolution
+        if self.corrected or self.extra is not None:
+            return AdjustedCovariance(*parts, factor=self.factor, extra=self.extra)
+        return FactoredCovariance(*parts)
 
     def describe(self, clustered_by: str | None) -> str:
         kind = "robust" if clustered_by is None else f"clustered by {clustered_by}"

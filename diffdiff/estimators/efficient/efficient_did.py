@@ -19,7 +19,6 @@ from diffdiff.estimators.staggered.cell_effects import cell_effects
 from diffdiff.estimators.staggered.cells import Cells, plan_cells
 from diffdiff.estimators.staggered.cohort_means import estimate_by_means
 from diffdiff.estimators.staggered.sample import Sample, select_sample
-from diffdiff.inference.adjusted import AdjustedVariance
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.variance import Variance
 from diffdiff.parameters import FLAG, Rule, one_of, whole_number
@@ -103,14 +102,12 @@ class EfficientDiD(Estimator[StaggeredResults]):
         warn_of_small_groups(sample, cells, notes)
         bootstrap = Bootstrap.requested(self.n_bootstrap, self.bootstrap_weights, self.random_state, notes)
         plain = Variance.clustered(sample.census.n_clusters, bootstrap, notes)
-        variance = AdjustedVariance(plain.n_clusters, plain.bootstrap, n_units=sample.n_units)
+        variance = replace(plain, corrected=sample.grouped)
         if self.parallel_trends == "post":
             return self._fit_post(sample, cells, variance, notes)
         return self._fit_all(sample, cells, variance, notes)
 
-    def _fit_post(
-        self, sample: Sample, cells: Cells, variance: AdjustedVariance, notes: Notes
-    ) -> StaggeredResults:
+    def _fit_post(self, sample: Sample, cells: Cells, variance: Variance, notes: Notes) -> StaggeredResults:
         compared = cells.take(~cells.reference)
         if sample.terms:
             estimates = Conditional(sample, compared, self.sieve_df).by_last_period(self._corrected, notes)
@@ -122,9 +119,7 @@ class EfficientDiD(Estimator[StaggeredResults]):
             effects, notes, base_period="universal", **self._fields(sample, variance)
         )
 
-    def _fit_all(
-        self, sample: Sample, planned: Cells, variance: AdjustedVariance, notes: Notes
-    ) -> StaggeredResults:
+    def _fit_all(self, sample: Sample, planned: Cells, variance: Variance, notes: Notes) -> StaggeredResults:
         cells = planned.take(planned.time > planned.base)
         if len(cells) == 0:
             raise nothing_to_compare(sample.adoption)

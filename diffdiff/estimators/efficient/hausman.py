@@ -8,13 +8,13 @@ from diffdiff.estimators.efficient.sizes import unit_sizes
 from diffdiff.estimators.staggered.cell_effects import cell_effects
 from diffdiff.estimators.staggered.cells import CellEstimates, Cells
 from diffdiff.estimators.staggered.sample import Sample
-from diffdiff.inference.adjusted import AdjustedVariance
+from diffdiff.inference.variance import Variance
 from diffdiff.inference.wald import HypothesisTest, hausman_test
 from diffdiff.results.effects import Reporting
 
 
 def compare_event_studies(
-    sample: Sample, cells: Cells, differences: CellEstimates, variance: AdjustedVariance, reporting: Reporting
+    sample: Sample, cells: Cells, differences: CellEstimates, variance: Variance, reporting: Reporting
 ) -> HypothesisTest:
     """Two event studies with the same cohort sizes differ by the event study of their cells' differences."""
     if variance.n_clusters == 1:
@@ -24,5 +24,5 @@ def compare_event_studies(
         return HypothesisTest.unavailable("no effect is estimated from adoption on")
     study = effects.aggregate("event_study", min_e=0)._data
     everyone = np.ones((1, len(sample.starts)), dtype=bool)
-    size = variance.n_clusters if variance.grouped else float(unit_sizes(sample, everyone).effective[0])
+    size = variance.n_clusters if sample.grouped else float(unit_sizes(sample, everyone).effective[0])
     return hausman_test(study.values, study.covariance, size)

@@ -19,7 +19,6 @@ from diffdiff.estimators.staggered.cell_effects import outcome_scale, score_sums
 from diffdiff.estimators.staggered.cells import CellEstimates, Cells
 from diffdiff.estimators.staggered.cohort_means import estimate_by_means
 from diffdiff.estimators.staggered.sample import Sample
-from diffdiff.inference.adjusted import AdjustedVariance
 from diffdiff.inference.estimated_weights import EstimatedWeights
 from diffdiff.inference.variance import ROUNDING, Variance
 from diffdiff.linalg.least_variance import LeastVariance, Problems, least_variance
@@ -31,7 +30,7 @@ class Unconditional:
     sample: Sample
     cells: Cells
     moments: list[Moments]
-    variance: AdjustedVariance
+    variance: Variance
     weighted: bool
 
     def combine(self, ridge: bool, corrected: bool, notes: Notes) -> Combined:
@@ -91,7 +90,7 @@ class Unconditional:
         for each in self.moments:
             used[each.cohort, np.append(each.comparison, -1)] = True
         cohort = self.cells.cohort[self._chosen]
-        if self.variance.grouped:
+        if self.sample.grouped:
             sizes = cluster_sizes(self.sample, used)
             return (sizes.effective if self.weighted else sizes.number)[cohort], sizes.number[cohort]
         size = np.full(len(cohort), float(self.sample.n_units))
@@ -118,7 +117,7 @@ class Unconditional:
         sample, changes = self.sample, self._changes
         gaps = -changes.estimate[self._subtracted], -dense(changes.loadings[self._subtracted])
         weights = EstimatedWeights.of(
-            plugin.scores, self.variance, solution, self._chosen, dense(plugin.loadings), gaps
+            plugin.scores, self.variance, sample.n_units, solution, self._chosen, dense(plugin.loadings), gaps
         )
         sizes = unit_sizes(sample, np.eye(len(sample.starts), dtype=bool)).effective
         extra = sample.chunks.sum(partial(weights.extra, sizes=sizes), "Estimated weights")

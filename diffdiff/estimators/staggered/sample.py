@@ -60,6 +60,11 @@ class Sample:
         """The units of a panel that miss some period."""
         return self.n_units - int(self.census.complete.sum())
 
+    @property
+    def grouped(self) -> bool:
+        """Are the clusters larger than units?"""
+        return self.census.n_clusters < self.n_units
+
     def lead(self) -> Floats:
         """(cohorts, periods): how long before the cohort's adoption each period is."""
         return elapsed(self.starts[:, None], self.periods)
