@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from diffdiff.arrays import CACHED, Floats, blocks, ratio
+from diffdiff.arrays import CACHED, Floats, Ints, blocks, ratio
 
 _FARTHEST = 400.0  # squared bandwidths. The kernel is negligible there, and far beyond it slow to multiply
 _LEAST_DENSITY = 1e-15  # of units, with each covariate in standard deviations
@@ -40,7 +40,7 @@ class LocalCovariance:
         least_mass = _LEAST_DENSITY * np.prod(np.sqrt(2 * np.pi) * widths / x.std(axis=1, ddof=1))
         return cls(np.ascontiguousarray(x.T / widths), source, y, moments, least_mass)
 
-    def around(self, units: slice) -> Floats:
+    def around(self, units: slice | Ints) -> Floats:
         """(units, size, size). It is 0 where the kernel reaches no source unit."""
         points, size = self.points[units], len(self.y)
         sums = self._sums(points)

@@ -1,19 +1,22 @@
-"""Each unit's weights on the moments, from their covariance Ω(x) at its own covariates."""
+"""Each unit's weights on the moments, from their covariance Ω(x) at its own covariates.
+
+Neighbouring units with equal covariates are one *point*, and share the work.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from diffdiff import progress
-from diffdiff.arrays import Bools, Floats, ratio
+from diffdiff.arrays import Bools, Floats, Ints, ratio
 from diffdiff.engines.chunks import Chunks
 from diffdiff.estimators.efficient.generated import Target
 from diffdiff.estimators.efficient.moments import Moments
-from diffdiff.estimators.efficient.sieve import Sieve
+from diffdiff.estimators.efficient.sieve import Sieve, differs_from_previous
 from diffdiff.linalg.kernel import LocalCovariance
 
 # Up to this many smoothed moments are kept from the first pass for the second. More are made twice.
-REMEMBERED = 2**23
+REMEMBERED = 2**25
 _NEGLIGIBLE = 1e-12  # a moment with this share of the largest mean variance gets no weight
 
 
@@ -38,31 +41,41 @@ class LocalWeights:
 
     def of(self, units: slice) -> Iterator[Floats]:
         """(cells, moments, units), for each target in turn."""
-        parts = self._remembered.pop(units.start) if units.start in self._remembered else self._parts(units)
+        points, point_of_unit = self._points(units)
+        parts = self._remembered.pop(units.start) if units.start in self._remembered else self._parts(points)
         n_covariates, n = self._sieve.x.shape
         floor = n ** (-0.07 * (5 - min(n_covariates, 4)))
         for target, scales in zip(self._targets, self._scales, strict=True):
-            yield _weights(parts, target.moments, scales, target.kept[units], floor)
+            yield _weights(parts, target.moments, scales, target.kept[points], floor)[..., point_of_unit]
 
-    def _parts(self, units: slice) -> Floats:
-        """(units, cohorts, periods, periods): each cohort's covariance given x, over its propensity."""
+    def _points(self, units: slice) -> tuple[Ints, Ints]:
+        """The first unit of each point, and each unit's point."""
+        is_first = differs_from_previous(self._sieve.x[:, units])
+        return units.start + np.flatnonzero(is_first), np.cumsum(is_first) - 1
+
+    def _parts(self, points: Ints) -> Floats:
+        """(points, cohorts, periods, periods): each cohort's covariance given x, over its propensity."""
         n_periods = len(self._sieve.changes)
-        parts = np.zeros((units.stop - units.start, self._sieve.panel.n_cohorts, n_periods, n_periods))
+        parts = np.zeros((len(points), self._sieve.panel.n_cohorts, n_periods, n_periods))
         for h, (covariance, p) in self._cohorts.items():
-            parts[:, h, 1:, 1:] = covariance.around(units) * p[units, None, None]
+            parts[:, h, 1:, 1:] = covariance.around(points) * p[points, None, None]
         return parts
 
     def _part_of_means(self, units: slice) -> Floats:
         """Of the parts, for each target: its trimmed units count as 0."""
-        parts, u = self._parts(units), self._sieve.u
+        points, point_of_unit = self._points(units)
+        parts, share = (
+            self._parts(points),
+            np.bincount(point_of_unit, self._sieve.u[units]) / len(self._sieve.u),
+        )
         if units.stop * parts[0].size <= REMEMBERED:
             self._remembered[units.start] = parts
         progress.advance(1)
-        return np.tensordot([each.kept[units] * u[units] / len(u) for each in self._targets], parts, 1)
+        return np.tensordot([each.kept[points] * share for each in self._targets], parts, 1)
 
 
 def _omegas(parts: Floats, moments: Moments) -> Iterator[Floats]:
-    """Ω(x) (units, moments, moments), for each cell in turn.
+    """Ω(x) (points, moments, moments), for each cell in turn.
 
     A moment is the cell's own contrast, Y_t of cohort g less Y_t of the never treated, plus a gap that
     all cells share: Y_s of the never treated less Y_s of cohort h.
@@ -88,12 +101,12 @@ def _weights(parts: Floats, moments: Moments, scales: Floats, kept: Bools, floor
     weights = np.full((*scales.shape, len(kept)), 1 / scales.shape[1])
     if not moments.are_several:
         return weights
-    units = np.flatnonzero(kept)
-    for cell, d, omega in zip(weights, scales, _omegas(parts[units], moments), strict=True):
+    points = np.flatnonzero(kept)
+    for cell, d, omega in zip(weights, scales, _omegas(parts[points], moments), strict=True):
         omega *= np.outer(d, d)
         values, vectors = np.linalg.eigh(omega)
         positive = values[:, -1] > 0
         values = np.maximum(ratio(values, values[:, -1:]), floor)
         solutions = d * np.einsum("nij,nj->ni", vectors, d @ vectors / values)[positive]
-        cell[:, units[positive]] = solutions.T / solutions.sum(axis=1)
+        cell[:, points[positive]] = solutions.T / solutions.sum(axis=1)
     return weights

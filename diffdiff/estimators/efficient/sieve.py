@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from diffdiff.arrays import Floats, sorting
+from diffdiff.arrays import Bools, Floats
 from diffdiff.data.covariates import report_redundant
 from diffdiff.data.layouts import Panel
 from diffdiff.engines.chunks import Chunks
@@ -20,7 +20,10 @@ _CANDIDATES = range(3, 9)
 
 
 def gather(sample: Sample, rank_deficient_action: str, notes: Notes) -> Sample:
-    """The sample as one chunk, which the knots and the kernel need, without its redundant covariates."""
+    """The sample as one chunk, which the knots and the kernel need, without its redundant covariates.
+
+    Within a cohort, units with equal covariates come side by side.
+    """
     chunks = sample.chunks.chunks
     names = [
         name
@@ -30,12 +33,17 @@ def gather(sample: Sample, rank_deficient_action: str, notes: Notes) -> Sample:
     panel = replace(
         chunks[0], **{name: np.concatenate([getattr(c, name) for c in chunks], -1) for name in names}
     )
-    panel = panel.take(sorting(panel.cohort))
+    panel = panel.take(np.lexsort([*panel.x[0, 1:], panel.cohort]))
     kept, terms = invert(gram(panel.x[0], panel.w)[0]).kept, np.array(sample.terms)
     if not kept.all():
         report_redundant(", ".join(terms[~kept[1:]]), rank_deficient_action, notes)
     whole = Chunks([replace(panel, x=panel.x[:, kept])], sample.chunks.n_jobs)
     return replace(sample, chunks=whole, terms=terms[kept[1:]].tolist())
+
+
+def differs_from_previous(x: Floats) -> Bools:
+    """For each unit of (covariates, units). The first does."""
+    return np.append(True, (x[:, 1:] != x[:, :-1]).any(axis=0))
 
 
 @dataclass(frozen=True)

@@ -101,3 +101,8 @@ def test_a_thin_cohort_with_covariates():
     df = panel(300).query("t < 5").assign(g=lambda df: df.g % 6)
     df = cut(df.assign(g=df.g.mask((df.g == 4) & (np.abs(df.a - 0.5) > 0.4), 0)), 4, 4)
     assert len(check(df, covariates=["a"]).moment_weights.loc[4]) == 1
+
+
+def test_units_with_equal_covariates(in_pieces):
+    df = panel(400).query("t < 5").assign(g=lambda df: df.g % 6, a=lambda df: (8 * df.a).round())
+    check(df, covariates=["a", "flag"], weights="w", cluster="state")
