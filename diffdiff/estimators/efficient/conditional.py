@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from diffdiff import progress
-from diffdiff.arrays import BLOCK, Bools, Floats, blocks
+from diffdiff.arrays import BLOCK, Floats, blocks
 from diffdiff.data.layouts import Chunk
 from diffdiff.engines.chunks import Chunks
 from diffdiff.errors import Notes, listing
@@ -32,9 +32,8 @@ class Conditional:
         self.sieve = Sieve(sample.chunks.chunks[0], sieve_df)
         self.fits = Fits(sample, self.sieve)
 
-    def by_last_period(self, corrected: bool, notes: Notes) -> CellEstimates:
+    def by_last_period(self, moments: list[Moments], corrected: bool, notes: Notes) -> CellEstimates:
         """Under parallel trends from the last clean period on."""
-        moments = last_period_moments(self.cells)
         targets = self.fits.targets(moments)
         self.fits.report(moments, targets, notes)
         return self._estimates(targets, self._sums(targets), corrected)
@@ -94,7 +93,7 @@ class Conditional:
         def influence(chunk: Chunk) -> Iterator[tuple[slice, Floats]]:
             return ((units, phi[:, units]) for units in blocks(0, len(chunk), BLOCK // len(phi)))
 
-        empty: Bools = np.array([each.is_empty for each in targets])[self.cells.cohort]
+        empty = np.array([each.is_empty for each in targets])[self.cells.cohort]
         cause = (
             f"all of the cohort is trimmed, for poor overlap in a covariate ({listing(self.sample.terms)})"
         )

@@ -11,7 +11,8 @@ from diffdiff.data.rows import Rows, read_rows
 from diffdiff.errors import DataError, Notes, ParameterError, count
 from diffdiff.estimators.efficient.conditional import Conditional
 from diffdiff.estimators.efficient.hausman import compare_event_studies
-from diffdiff.estimators.efficient.moments import all_moments
+from diffdiff.estimators.efficient.limits import check_size
+from diffdiff.estimators.efficient.moments import all_moments, last_period_moments
 from diffdiff.estimators.efficient.sieve import CRITERIA, DEFAULT_DF, gather
 from diffdiff.estimators.efficient.unconditional import Unconditional
 from diffdiff.estimators.staggered.cautions import report_failures, warn_of_small_groups
@@ -110,7 +111,11 @@ class EfficientDiD(Estimator[StaggeredResults]):
     def _fit_post(self, sample: Sample, cells: Cells, variance: Variance, notes: Notes) -> StaggeredResults:
         compared = cells.take(~cells.reference)
         if sample.terms:
-            estimates = Conditional(sample, compared, self.sieve_df).by_last_period(self._corrected, notes)
+            moments = last_period_moments(compared)
+            check_size(sample, moments)
+            estimates = Conditional(sample, compared, self.sieve_df).by_last_period(
+                moments, self._corrected, notes
+            )
         else:
             estimates = estimate_by_means(sample, compared)
         report_failures(sample, compared, estimates.failure, notes)
@@ -124,6 +129,7 @@ class EfficientDiD(Estimator[StaggeredResults]):
         if len(cells) == 0:
             raise nothing_to_compare(sample.adoption)
         moments = all_moments(sample, cells, planned.base[planned.reference], notes)
+        check_size(sample, moments, bool(self.ridge))
         if sample.terms:
             combined = Conditional(sample, cells, self.sieve_df).combine(moments, self._corrected, notes)
         else:
@@ -189,7 +195,8 @@ class EfficientDiD(Estimator[StaggeredResults]):
         if sample.terms:
             method += [count(len(sample.terms), "covariate"), f"sieve_df {self.sieve_df}"]
         else:
-            method += ["with a ridge" if self.ridge else "no ridge"] * combines + ["no covariates"]
+            ridge = "with a ridge" if self.ridge else "no ridge"
+            method += [ridge, "no covariates"] if combines else ["no covariates"]
         design = ["parallel trends " + ("in all periods" if combines else "from the last clean period")]
         design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
         errors = [variance.describe(Roles.of(self).clustered_by)]

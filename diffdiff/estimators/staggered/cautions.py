@@ -14,6 +14,7 @@ from diffdiff.estimators.staggered.propensity import TRIM
 from diffdiff.estimators.staggered.sample import Sample
 
 SMALL_GROUP = 5  # units, beyond one for each covariate
+MOST_NUMBERS = 2**30  # that a fit may hold in memory at a time
 
 
 class GroupSizes(NamedTuple):
@@ -65,7 +66,7 @@ def report_failures(sample: Sample, cells: Cells, failure: NDArray[Any], notes: 
         if sample.n_incomplete and not advice:
             advice = "If each unit is seen only once, pass panel=False."
         raise DataError(
-            f"No effect can be estimated. In the cells (group, time) {'; '.join(causes)}. {advice}"
+            f"No effect can be estimated. In the cells (group, time) {'; '.join(causes)}. {advice}".strip()
         )
     notes.warn(
         f"Could not estimate {failed.sum():,} of {count(len(cells), 'cell')}, which are NaN and left out of "

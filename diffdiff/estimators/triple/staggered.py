@@ -10,6 +10,7 @@ from diffdiff.estimators.staggered.cells import plan_cells
 from diffdiff.estimators.staggered.comparing import ComparingCohorts
 from diffdiff.estimators.triple import cautions
 from diffdiff.estimators.triple.effects import COHORT_WEIGHTS, combine, fit_triples, triple_effects
+from diffdiff.estimators.triple.limits import check_size
 from diffdiff.parameters import COLUMN, Rule, one_of
 from diffdiff.results.staggered import StaggeredResults
 
@@ -78,6 +79,7 @@ class StaggeredTripleDifference(ComparingCohorts):
         cautions.warn_of_small_sets(sets, cautions.name_sets(sample), least, notes)
         cells = plan_cells(sample, self._anticipation, self.base_period, self.control_group)
         compared = cells.take(~cells.reference)
+        check_size(sets, compared)
         fit = fit_triples(sets, compared, self.method)
         cautions.report_covariates(sample, fit, self.rank_deficient_action, notes)
         cautions.report_comparison_cohorts(sample, fit, least, notes)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import diffdiff as dd
 from tests.estimators.efficient.helpers import cut, fit, panel
 from tests.helpers import assert_same, has_note, refused, saying, warned
 
@@ -109,3 +110,30 @@ def test_the_summary_and_the_weights_use_the_users_labels(df):
     )
     assert f"Hausman test  T2(4) = {results.hausman_test.statistic:.2f}" in results.summary()
     assert "Pre-trend" not in results.summary()
+
+
+@pytest.mark.parametrize(
+    ("sizes", "options", "words"),
+    [
+        ((1200, 130, 129), {}, ("15 GB", "8,385 cells of up to 8,257 moments", "parallel_trends='post'")),
+        ((3000, 80, 79), {"cluster": "pair"}, ("hours", "3,160 cells")),
+        ((1000, 30, 29), {"covariates": ["x"]}, ("hours", "435 cells of up to 407 moments", "`n_jobs`")),
+        ((7000, 200, 199), {"covariates": ["x"], "parallel_trends": "post"}, ("8 GB", "39,601 cells")),
+    ],
+    ids=["memory", "singular", "kernel", "scores"],
+)
+def test_a_fit_that_is_too_large_is_refused_at_once(sizes, options, words):
+    n_units, n_periods, n_cohorts = sizes
+    df = dd.datasets.make_staggered(n_units, n_periods, n_cohorts=n_cohorts, random_state=0)
+    df = df.rename(columns={"outcome": "y", "unit": "id", "time": "t", "first_treat": "g"})
+    with refused("[g]", f"{n_periods} periods", *words):
+        fit(df.assign(pair=df.id // 2), **options)
+
+
+def test_threads_and_coarse_covariates_bring_a_fit_within_the_limit(df, monkeypatch):
+    expected = fit(df, covariates=["a"]), fit(df, covariates=["flag"])
+    monkeypatch.setattr("diffdiff.estimators.efficient.limits.MOST_SECONDS", 0.006)
+    with refused("hours"):
+        fit(df, covariates=["a"])
+    assert_same(fit(df, covariates=["a"], n_jobs=2), expected[0])
+    assert_same(fit(df, covariates=["flag"]), expected[1])

@@ -6,6 +6,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
+import diffdiff as dd
 from tests.estimators.triple import oracle
 from tests.estimators.triple.helpers import NOT_YET, fit, fit_two, simulate, two_periods
 from tests.helpers import assert_same, counts, has_note, refused, warned
@@ -179,3 +180,14 @@ def test_the_summary_and_plot_of_two_groups():
     assert results.df == np.inf
     assert "y" in results.plot().get_ylabel()
     pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    ("n_periods", "covariates", "words"),
+    [(350, None, ("11 GB", "28,582,751 two-period")), (150, ["x"], ("17 GB", "2,249,751 two-period"))],
+)
+def test_a_fit_that_is_too_large_is_refused_at_once(n_periods, covariates, words):
+    df = dd.datasets.make_triple_difference(1200, n_periods, n_cohorts=n_periods - 1, random_state=0)
+    df = df.rename(columns={"outcome": "y", "unit": "id", "time": "t", "first_treat": "g"})
+    with refused("[g]", *words, "control_group='never_treated'"):
+        fit(df, covariates=covariates, **NOT_YET)
