@@ -1,6 +1,7 @@
 """Errors, warnings, and the notes that a fit keeps."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -31,6 +32,14 @@ class Notes:
     def warn(self, text: str) -> None:
         self.texts.append(text)
         self.warnings.append(text)
+
+    @contextmanager
+    def about(self, subject: str) -> Iterator["Notes"]:
+        """For a step that is done again, for this subject. What it repeats is said once."""
+        yield (again := Notes())
+        for text in again.texts:
+            if text not in self.texts:
+                (self.warn if text in again.warnings else self.add)(f"For {subject}: {text}")
 
 
 def count(n: int, noun: str) -> str:

@@ -55,6 +55,4 @@ class Variance:
 
     def describe(self, clustered_by: str | None) -> str:
         kind = "robust" if clustered_by is None else f"clustered by {clustered_by}"
-        if (bootstrap := self.bootstrap) is None:
-            return f"analytic, {kind}"
-        return f"bootstrap with {bootstrap.n_draws:,} {bootstrap.weights.title()} draws, {kind}"
+        return f"{self.bootstrap or 'analytic'}, {kind}"

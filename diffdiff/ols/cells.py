@@ -58,28 +58,28 @@ class CellModel(Model):
     def solved(self) -> list[Factor]:
         return self.data.absorbed[2:]
 
-    def tied(self, labels: Ints, slope: int = 0) -> Sparse:
+    def tied(self, labels: Ints, slope: int = 0, among: Bools | bool = True) -> Sparse:
         """(columns, labels): a parameter for the cells of each label. `slope` counts the covariates from 1.
 
-        The labels broadcast to (cohorts, periods). Cells with a negative one have no parameter.
+        The labels broadcast to (cohorts, periods). Only the cells that they are `among` take part.
         """
         labels = np.broadcast_to(labels, self.timing.shape).ravel()
-        cells = np.flatnonzero(labels >= 0)
-        return self._summing(self.coded[slope].columns.start + cells, labels[cells])
+        cells = np.flatnonzero(np.broadcast_to(among, self.timing.shape))
+        return self._summing(self.coded[slope].columns.start + cells, labels[cells], labels.max() + 1)
 
-    def by_cohort(self, slope: int = 0) -> Sparse:
-        return self.tied(np.arange(self.timing.shape[0])[:, None], slope)
+    def by_cohort(self, slope: int = 0, among: Bools | bool = True) -> Sparse:
+        return self.tied(np.arange(self.timing.shape[0])[:, None], slope, among)
 
-    def by_period(self, slope: int = 0) -> Sparse:
-        return self.tied(np.arange(self.timing.shape[1]), slope)
+    def by_period(self, slope: int = 0, among: Bools | bool = True) -> Sparse:
+        return self.tied(np.arange(self.timing.shape[1]), slope, among)
 
     def by_cell(self, cells: Bools, slope: int = 0) -> Sparse:
         return self.untied(self.coded[slope].columns.start + np.flatnonzero(cells))
 
     def untied(self, columns: Ints) -> Sparse:
         """A parameter for each of these columns."""
-        return self._summing(columns, np.arange(len(columns)))
+        return self._summing(columns, np.arange(len(columns)), len(columns))
 
-    def _summing(self, columns: Ints, parameters: Ints) -> Sparse:
-        shape = self.n_columns, parameters.max(initial=-1) + 1
+    def _summing(self, columns: Ints, parameters: Ints, n_parameters: int) -> Sparse:
+        shape = self.n_columns, n_parameters
         return sparse.coo_array((np.ones(len(columns)), (columns, parameters)), shape=shape)

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from diffdiff.arrays import Bools, Floats, Ints, Keys, Sparse
 from diffdiff.errors import ParameterError
+from diffdiff.linalg.matrices import one_a_row
 from diffdiff.results.aggregation import balanced
 
 PARTITIONS = ("cohort_time", "cohort", "event_time", "pooled")
@@ -22,7 +23,7 @@ MOST_PIECES = 1_500  # that hold cells of one cohort. Their covariance has the s
 
 @dataclass(frozen=True)
 class Pieces:
-    """A piece is known by its key: the sum of its cells' random marks."""
+    """Each cell has a random 64-bit mark, so the sum of its cells' marks is a key to a piece."""
 
     group: Ints  # (cells,) in the partition
     marks: Keys  # (cells,)
@@ -34,18 +35,18 @@ class Pieces:
         cells, by_event = np.arange(len(e)), np.unique(e, return_inverse=True)[1]
         group = dict(zip(PARTITIONS, (cells, cohort, by_event, 0 * cells), strict=True))[partition]
         marks = np.random.default_rng(0).integers(2**64, size=len(e), dtype=np.uint64)
-        empty, tables = cls(group, marks, marks[:0]), [(known, cells)]
-        if partition == "cohort_time":
+        empty, after = cls(group, marks, marks[:0]), known & (e >= 0)
+        tables = [(known, cells)]  # group_time
+        if partition == "cohort_time":  # then every piece is a cell
             return empty._with(tables)
-        tables += [(known, group), (known, by_event), (known & (e >= 0), period)]
-        horizons = np.unique(e[known & (e >= 0)])
-        tables += [(known & (e >= 0) & (e <= k), row) for k in horizons for row in (cohort, 0 * cells)]
-        balancing = [(known & (e <= k) & balanced(cohort, e, known, k), by_event) for k in horizons]
+        tables += [(known, group), (known, by_event), (after, period)]  # the groups, event study and calendar
+        balancing = []
+        for k in np.unique(e[after]):
+            tables += [(after & (e <= k), cohort), (after & (e <= k), 0 * cells)]  # group, simple: max_e
+            balancing += [(known & (e <= k) & balanced(cohort, e, known, k), by_event)]  # balance_e
         pieces, members = empty._with(tables + balancing)
-        by_cohort = members @ sparse.csr_array((np.ones(len(e)), (cells, cohort)))
-        return (
-            (pieces, members) if np.bincount(by_cohort.indices).max() <= MOST_PIECES else empty._with(tables)
-        )
+        most = np.bincount((members @ one_a_row(cohort, cohort.max() + 1)).indices).max()
+        return (pieces, members) if most <= MOST_PIECES else empty._with(tables)
 
     def __len__(self) -> int:
         return len(self.keys)

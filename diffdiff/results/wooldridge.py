@@ -30,4 +30,4 @@ class WooldridgeResults(StaggeredResults):
         """Trends are parallel in the index, so it is the `link_effects` that are tested."""
         link, placebos = self._link_cells, self._pre_cells
         placebos = placebos[np.isfinite(link.estimate[placebos])]
-        return pretrend_test(placebos, link.estimate, link.covariance, self.df)
+        return pretrend_test(placebos, link.estimate, link.covariance, link.reporting.df)

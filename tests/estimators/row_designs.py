@@ -22,7 +22,7 @@ def awkward(seed, ragged, n_units=70):
 
 
 def event_time(df, anticipation):
-    return (df.t - df.g).where((df.g > 0) & (df.g - anticipation <= df.t.max()), -np.inf)
+    return (df.t - df.g).astype(float).where((df.g > 0) & (df.g - anticipation <= df.t.max()), -np.inf)
 
 
 def dummies(*columns):

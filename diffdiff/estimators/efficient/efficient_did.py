@@ -20,7 +20,6 @@ from diffdiff.estimators.staggered.cell_effects import cell_effects
 from diffdiff.estimators.staggered.cells import Cells, plan_cells
 from diffdiff.estimators.staggered.cohort_means import estimate_by_means
 from diffdiff.estimators.staggered.sample import Sample, select_sample
-from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.variance import Variance
 from diffdiff.parameters import FLAG, Rule, one_of, whole_number
 from diffdiff.results.efficient import EfficientResults
@@ -101,7 +100,7 @@ class EfficientDiD(Estimator[StaggeredResults]):
         self._note_unused(sample, notes)
         cells = plan_cells(sample, self._anticipation, "universal", "never_treated")
         warn_of_small_groups(sample, cells, notes)
-        bootstrap = Bootstrap.requested(self.n_bootstrap, self.bootstrap_weights, self.random_state, notes)
+        bootstrap = self._bootstrap(notes)
         plain = Variance.clustered(sample.census.n_clusters, bootstrap, notes)
         variance = replace(plain, corrected=sample.grouped)
         if self.parallel_trends == "post":

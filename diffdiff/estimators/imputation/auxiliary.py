@@ -79,18 +79,16 @@ class Auxiliary:
         )
 
     def _scores(self, tau: Floats, chunk: Chunk) -> Iterator[Local]:
-        model = self.gaps.stage.model
-        members, stop = Members(model, chunk), 0
-        if shared := self.leave_one_out and members.cluster is not None:
-            in_clusters, cluster = next(_by_cluster(members, self.columns)).w, _numbered(members)
-        for block in chunk:
-            pieces, a, r = totals(block, self.columns, by_level=model.nested)
-            r -= tau[pieces, None] * a
-            if shared:
-                a = in_clusters[np.ix_(pieces, cluster[stop : (stop := stop + a.shape[1])])]
+        members = Members(self.gaps.stage.model, chunk)
+        if grouped := self.leave_one_out and members.cluster is not None:
+            cluster_a, clusters = next(_by_cluster(members, self.columns)).w, _clusters_by_block(members)
+        for j, block in enumerate(chunk):
+            pieces, a, r = totals(block, self.columns, by_level=members.model.nested)
+            noise = r - tau[pieces, None] * a
             if self.leave_one_out:
-                r /= np.maximum(self._others(pieces, a), ALONE)
-            yield pieces, r
+                left_out = cluster_a[np.ix_(pieces, clusters[j])] if grouped else a
+                noise /= np.maximum(self._others(pieces, left_out), ALONE)
+            yield pieces, noise
 
     def _others(self, pieces: Ints, a: Floats) -> Floats:
         """The share of Σ A² that each cluster leaves to the others."""
@@ -103,17 +101,19 @@ def _by_cluster(members: Members, columns: Matrix) -> Iterator[Totals]:
     if members.cluster is None:
         yield from blocks
         return
-    cluster, stop = _numbered(members), 0
-    summed = np.zeros((2, columns.shape[1], cluster.max() + 1))
-    for pieces, *values in blocks:
-        own = cluster[stop : (stop := stop + values[0].shape[1])]
-        present, own = renumber(own, summed.shape[2])
+    clusters = _clusters_by_block(members)
+    summed = np.zeros((2, columns.shape[1], max(map(np.max, clusters)) + 1))
+    for (pieces, *values), cluster in zip(blocks, clusters, strict=True):
+        present, position = renumber(cluster, summed.shape[2])
         for total, each in zip(summed, values, strict=True):
-            total[np.ix_(pieces, present)] += dense(each @ one_a_row(own, len(present)))
+            total[np.ix_(pieces, present)] += dense(each @ one_a_row(position, len(present)))
     yield Totals(np.arange(columns.shape[1]), *summed)
 
 
-def _numbered(members: Members) -> Ints:
+def _clusters_by_block(members: Members) -> list[Ints]:
     """Each member's position among the chunk's clusters."""
     assert members.cluster is not None
-    return renumber(members.cluster, int(members.cluster.max()) + 1)[1]
+    position = renumber(members.cluster, int(members.cluster.max()) + 1)[1]
+    return np.split(
+        position, np.cumsum([block.n_members(members.model.nested) for block in members.chunk])[:-1]
+    )

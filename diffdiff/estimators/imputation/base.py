@@ -8,13 +8,15 @@ import numpy as np
 from diffdiff import parameters as p
 from diffdiff.arrays import Floats, Ints, ratio
 from diffdiff.base import Estimator, R, estimator
+from diffdiff.data.observations import Observations
 from diffdiff.data.reading import Roles
-from diffdiff.errors import Notes, ParameterError, count, listing
+from diffdiff.errors import DataError, Notes, ParameterError, count, listing
 from diffdiff.estimators.imputation.first_stage import FirstStage
 from diffdiff.estimators.imputation.gaps import Gaps
 from diffdiff.estimators.imputation.sample import Sample, Selection
 from diffdiff.estimators.regression.cautions import warn_of_one_sided_clusters
 from diffdiff.estimators.regression.cohorts import read_panel
+from diffdiff.estimators.regression.thin import warn_of_few_controls, warn_of_lone_cells, warn_of_lone_units
 from diffdiff.inference.covariance import Covariance
 from diffdiff.inference.parts import Part, covariance_of
 from diffdiff.inference.sandwich import CANCELLED
@@ -47,9 +49,13 @@ class Imputing(Estimator[R]):
             self.n_jobs,
             notes,
         )
-        sample = selection.of(read_panel(df, self, self._clusters(), notes)[0])
+        table = read_panel(df, self, self._clusters(), notes)[0]
+        self._refuse_two_ways(table.data)
+        sample = selection.of(table)
         table = sample.stage.table
-        table.warn_of_lone_units(table.adopters, notes)
+        warn_of_lone_units(table, table.adopters, notes)
+        warn_of_lone_cells(table, sample.exposed, notes)
+        warn_of_few_controls(table, sample.stage.untreated, sample.exposed, notes)
         for cluster in table.data.clusters:
             if cluster is not table.data.unit and cluster.n_levels > 1:
                 warn_of_one_sided_clusters(cluster, table.sides(one_control_group=False), notes)
@@ -63,6 +69,14 @@ class Imputing(Estimator[R]):
                 f"{listing(f'[{name}]' for name in given)}. Keep the coarsest one."
             )
         return given or ([] if self.unit is None else [self.unit])
+
+    def _refuse_two_ways(self, data: Observations) -> None:
+        """The unit may be named beside another column only where it adds nothing."""
+        if data.unit and self.unit in Roles.of(self).clusters and data.unit.within(data.clusters[0]) is None:
+            raise DataError(
+                f"{type(self).__name__} cannot cluster two ways, but `cluster` names [{data.unit}] and "
+                f"[{data.clusters[0]}], which changes within units. Keep one of them, or use WooldridgeDiD."
+            )
 
     def _variance(self, stage: FirstStage, notes: Notes) -> Variance:
         return Variance.clustered(stage.model.data.clusters[0].n_levels, self._bootstrap(notes), notes)
@@ -99,7 +113,11 @@ class Imputing(Estimator[R]):
 
 
 def _scale(stage: FirstStage, n_rows: Ints) -> Floats:
-    """What rounding is relative to: the outcome, and the noise where the parts of a variance cancel."""
+    """Of each estimate, such that a standard error up to ROUNDING times this is rounding error.
+
+    That is so if it is a ROUNDING share of the outcome. It is also if it is a CANCELLED share of noise / √n,
+    the error that a mean of n rows would have if the parts of its variance did not cancel.
+    """
     sums, residual = stage.equations.sums, stage.equations.residual
     outcome = np.sqrt(sums.moments[1, -1] / sums.total_weight + stage.model.centres[-1] ** 2)
     noise = np.sqrt(max(residual @ (sums.gram @ residual), 0) / sums.total_weight)

@@ -40,7 +40,7 @@ class FirstStage:
                 "absorbed": [model.untied(model.absorbed_columns)],
                 "two-way": [model.by_period()] if panel else [model.by_cohort(), model.by_period()],
                 "covariates": [model.untied(model.term_columns)],
-                "leads": [model.tied(leads)],
+                "leads": [model.tied(leads, among=before)],
             }
         )
         chunks = Chunks(lay_out(model), n_jobs)

@@ -6,17 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Bools
 from diffdiff.base import estimator
-from diffdiff.errors import Notes, count, examples
+from diffdiff.errors import Notes
 from diffdiff.estimators.imputation.auxiliary import Auxiliary
 from diffdiff.estimators.imputation.base import Imputing
+from diffdiff.estimators.imputation.cautions import report_small_groups
 from diffdiff.estimators.imputation.gaps import Gaps
 from diffdiff.estimators.imputation.leads import Leads
 from diffdiff.results.imputation import ImputationResults, ImputedMeans
 from diffdiff.results.pieces import PARTITIONS, Pieces
-
-FEW_UNITS = 5
 
 
 @estimator
@@ -78,7 +76,7 @@ class ImputationDiD(Imputing[ImputationResults]):
         pieces, members = Pieces.of(self.auxiliary_partition, cohort, period, e, gaps.size > 0)
         auxiliary = Auxiliary.fit(gaps, members, self.leave_one_out)
         undefined = auxiliary.undefined()
-        self._caution(auxiliary, pieces, undefined, notes)
+        report_small_groups(auxiliary, pieces, undefined, self.auxiliary_partition, notes)
 
         n_cells = len(gaps) + len(leads)
         own = [auxiliary.error(n_cells + np.arange(len(pieces)), undefined)]
@@ -100,28 +98,3 @@ class ImputationDiD(Imputing[ImputationResults]):
         method = f"{self.auxiliary_partition} partition{', leave-one-out' * bool(self.leave_one_out)}"
         fields = self._fields(stage, variance, method)
         return ImputationResults._from_cells(cells, notes, bool(undefined.any()), _lead_df=leads.df, **fields)
-
-    def _caution(self, auxiliary: Auxiliary, pieces: Pieces, undefined: Bools, notes: Notes) -> None:
-        gaps, coarser = auxiliary.gaps, "a coarser `auxiliary_partition`"
-
-        def cohorts(chosen: Bools) -> str:
-            cells = auxiliary.members.T @ chosen.astype(float) > 0
-            table = gaps.stage.table
-            return examples(
-                table.labels(np.isin(np.arange(len(table.rows)), np.nonzero(gaps.cells)[0][cells]))
-            )
-
-        if undefined.any():
-            notes.warn(
-                f"With `leave_one_out`, some averages over the cohorts {cohorts(undefined)} have a group "
-                f"with only one cluster, so their standard errors are NaN. With {coarser}, such as "
-                "'event_time' or 'pooled', those that span several cohorts have one."
-            )
-        imputed = np.flatnonzero(gaps.size > 0)
-        is_group = np.isin(np.arange(len(pieces)), pieces.find(imputed, pieces.group[imputed]))
-        if not self.leave_one_out and (small := is_group & (auxiliary.moments.n_units < FEW_UNITS)).any():
-            notes.warn(
-                f"There are fewer than {FEW_UNITS} units in {count(small.sum(), 'group')} of the partition "
-                f"(cohorts {cohorts(small)}), which makes standard errors too small. Consider {coarser}, and "
-                "`leave_one_out=True`."
-            )

@@ -42,16 +42,18 @@ class Selection:
         if redundant:
             report_redundant(listing(redundant, 12), self.rank_deficient_action, self.notes)
         lost = np.zeros(len(table.data), dtype=bool)
-        causes = {f"the untreated rows do not identify the coefficient of {x}": rows for x, rows in needing}
-        for cause, rows in {
-            "no chain of untreated rows links their fixed effects": unlinked,
-            **causes,
-        }.items():
-            if rows is not None and (rows := rows & ~lost).any():
-                self._report(count(rows.sum(), "treated row"), cause)
+        causes = (
+            [] if unlinked is None else [("no chain of untreated rows links their fixed effects", unlinked)]
+        )
+        causes += [
+            (f"the untreated rows do not identify the coefficient of {x}", rows) for x, rows in needing
+        ]
+        for cause, rows in causes:
+            if n_rows := (rows & ~lost).sum():
                 lost |= rows
+                self._lose(n_rows, cause, n_left=table.rows[~untreated].sum() - lost.sum())
         if lost.any():
-            stage = FirstStage.fit(self._without(table, lost, untreated), untreated, self.panel, self.n_jobs)
+            stage = FirstStage.fit(table.holding(table.data.take(~lost)), untreated, self.panel, self.n_jobs)
         return Sample(stage, exposed)
 
     def _without_always_treated(self, table: CohortTable, untreated: Bools) -> CohortTable:
@@ -69,11 +71,8 @@ class Selection:
         if not lacking.any():
             return table
         timeline = table.timing.timeline
-        self._report(
-            count(table.rows[:, lacking].sum(), "treated row"),
-            f"the {timeline.column} has no untreated row in {examples(timeline.labels[lacking])}",
-        )
-        return self._without(table, lacking.take(table.timing.period), untreated)
+        cause = f"the {timeline.column} has no untreated row in {examples(timeline.labels[lacking])}"
+        return self._without(table, lacking.take(table.timing.period), cause, untreated)
 
     def _with_untreated_levels(self, table: CohortTable, untreated: Bools) -> CohortTable:
         """Of the unit effect, and of those that the user absorbs."""
@@ -85,18 +84,20 @@ class Selection:
             if (lacking := np.bincount(effect.codes, table.by_row(untreated)) == 0).any():
                 rows, noun = lacking.take(effect.codes), "unit" if effect is table.data.unit else "level"
                 cause = f"there is no untreated row in {count(lacking.sum(), noun)} of [{effect}]"
-                self._report(count(rows.sum(), "treated row"), cause)
-                table = self._without(table, rows, untreated)
+                table = self._without(table, rows, cause, untreated)
         return table
 
-    def _without(self, table: CohortTable, rows: Bools, untreated: Bools) -> CohortTable:
-        table = table.holding(table.data.take(~rows))
-        if not table.rows[~untreated].any():
+    def _without(self, table: CohortTable, rows: Bools, cause: str, untreated: Bools) -> CohortTable:
+        self._lose(rows.sum(), cause, n_left=table.rows[~untreated].sum() - rows.sum())
+        return table.holding(table.data.take(~rows))
+
+    def _lose(self, n_rows: int, cause: str, n_left: int) -> None:
+        if n_left == 0:
             raise DataError(
-                f"No treated row is left to impute. The {table.timing.adoption} must leave untreated rows "
-                "in the same units and periods as treated ones, with any absorbed levels and covariates."
+                f"No treated row is left to impute: {cause}. Treated rows need untreated ones in their units "
+                "and periods, with the same absorbed levels and a like range of covariates."
             )
-        return table
+        self._report(count(n_rows, "treated row"), cause)
 
     def _report(self, what: str, cause: str) -> None:
         if self.unidentified == "raise":

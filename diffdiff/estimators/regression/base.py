@@ -23,8 +23,11 @@ class LeastSquares(Estimator[R]):
 
     @property
     def _vcov(self) -> str:
-        clustered = Roles.of(self).clusters or self.unit is not None or self._n_draws
-        return getattr(self, "vcov", None) or ("cr1" if clustered else "hc1")
+        return getattr(self, "vcov", None) or self._default_vcov
+
+    @property
+    def _default_vcov(self) -> str:
+        return "cr1" if Roles.of(self).clusters or self.unit is not None or self._n_draws else "hc1"
 
     @property
     def _n_draws(self) -> int:

@@ -56,7 +56,12 @@ def warn_of_few_clusters(
     if wild is not None:
         wild.caution(int(np.count_nonzero(np.bincount(cluster.codes, sides.treated))), notes)
         return
-    if remedy is not None and cluster.n_levels < FEW_CLUSTERS:
+    if remedy is None and cluster.n_levels < FEW_CLUSTERS:
+        notes.add(
+            f"With only {count(cluster.n_levels, 'cluster')}, tests of several effects reject too often: "
+            "'cr2' allows for few clusters one effect at a time."
+        )
+    elif cluster.n_levels < FEW_CLUSTERS:
         notes.warn(
             f"There are only {count(cluster.n_levels, 'cluster')} in [{cluster}]. With fewer than "
             f"{FEW_CLUSTERS}, standard errors tend to be too small. {remedy}".strip()

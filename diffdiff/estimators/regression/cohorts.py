@@ -9,7 +9,6 @@ import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints, elapsed, one_for_each
 from diffdiff.data.adoption import nothing_to_compare
-from diffdiff.data.factors import Factor
 from diffdiff.data.observations import Observations, Reader, Timing
 from diffdiff.data.reading import Roles, read_columns
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text, listing
@@ -31,6 +30,12 @@ class CohortTable:
     def rows(self) -> Ints:
         """(cohorts, periods)."""
         return self.timing.table()
+
+    @cached_property
+    def weight(self) -> Floats:
+        """(cohorts, periods) Σ w."""
+        w = self.data.weights
+        return (self.rows if w is None else self.timing.table(w)).astype(float)
 
     @cached_property
     def event_time(self) -> Floats:
@@ -148,30 +153,6 @@ class CohortTable:
 
     def nothing_to_compare(self) -> DataError:
         return nothing_to_compare(self.timing.adoption)
-
-    def warn_of_lone_units(self, cohorts: Bools, notes: Notes) -> None:
-        """And of cohorts that lie in one cluster, where there are several cohorts."""
-        lone = cohorts & (self.units == 1) & (self.data.unit is not None)
-        if lone.any():
-            notes.warn(
-                f"Cohorts of one unit: {examples(self.labels(lone), 12)}. The standard error of an effect "
-                "that rests on such a cohort leaves out the unit's own noise."
-            )
-        for cluster in self.data.clusters[:1] if cohorts.sum() > 1 else []:
-            if (
-                cluster is not self.data.unit
-                and (confined := cohorts & ~lone & self._within_one(cluster)).any()
-            ):
-                notes.warn(
-                    f"Cohorts that lie in one cluster of [{cluster}]: "
-                    f"{examples(self.labels(confined), 12)}. The standard error of an effect that rests on "
-                    "such a cohort leaves out the cluster's own noise."
-                )
-
-    def _within_one(self, cluster: Factor) -> Bools:
-        cohort = self.timing.cohort
-        some = one_for_each(cohort, len(self.rows), cluster.codes)
-        return np.bincount(cohort, some.take(cohort) != cluster.codes, len(some)) == 0
 
     def references(self, given: float | Sequence[float] | None, anticipation: float) -> Floats:
         """The event times that `reference_period` names, or else the last before anticipation."""

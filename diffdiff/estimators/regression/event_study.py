@@ -16,6 +16,7 @@ from diffdiff.data.reading import Roles, read_columns
 from diffdiff.errors import Notes, ParameterError, examples
 from diffdiff.estimators.regression.base import Regression
 from diffdiff.estimators.regression.cohorts import CohortTable, event_names
+from diffdiff.estimators.regression.thin import warn_of_lone_units
 from diffdiff.ols.model import Dummies, Model
 from diffdiff.results.regression import EventStudyResults
 
@@ -136,7 +137,7 @@ def _caution(table: CohortTable, event_times: Floats, notes: Notes) -> None:
         )
     if (event_times < 0).sum() == 1:
         notes.warn("There is only one period before adoption, so no pre-trend can be seen.")
-    table.warn_of_lone_units(starts, notes)
+    warn_of_lone_units(table, starts, notes)
 
 
 def _unidentified(table: CohortTable, e: Floats, missing: Bools) -> str:

@@ -8,7 +8,6 @@ from diffdiff.data.reading import Roles
 from diffdiff.data.rows import read_rows
 from diffdiff.errors import DataError, Notes, ParameterError, count
 from diffdiff.estimators.staggered.sample import Sample, select_sample
-from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.variance import Variance
 from diffdiff.parameters import COLUMN, Rule, one_of, optional
 from diffdiff.results.aggregation import CellEffects
@@ -40,7 +39,7 @@ class Comparing(Estimator[R]):
             raise ParameterError("`unbalanced='drop_units'` applies to a panel, but `panel` is False.")
 
     def _variance(self, sample: Sample, notes: Notes) -> Variance:
-        bootstrap = Bootstrap.requested(self.n_bootstrap, self.bootstrap_weights, self.random_state, notes)
+        bootstrap = self._bootstrap(notes)
         return Variance.clustered(sample.census.n_clusters, bootstrap, notes)
 
     def _fields(self, sample: Sample, variance: Variance, design: list[str]) -> dict[str, Any]:

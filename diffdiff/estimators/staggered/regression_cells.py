@@ -16,13 +16,13 @@ from diffdiff.results.aggregation import RegressionCells
 
 def regression_cells(table: CohortTable, estimated: Bools, fitted: Fitted) -> RegressionCells:
     """The observed cells, with sizes that count as fixed. Those that are not `estimated` are references."""
-    observed, timing = table.adopting, table.timing
+    observed = table.adopting
     placing = fitted.placing(estimated[observed])
     return RegressionCells(
         **table.cell_fields(observed),
         estimate=placing @ fitted.fit.estimate,
         reference=~estimated[observed],
-        size=timing.table(table.data.weights)[observed].astype(float),
+        size=table.weight[observed],
         covariance=fitted.variance.covariance.transform(_and_sizes(placing)),
         reporting=fitted.reporting,
     )

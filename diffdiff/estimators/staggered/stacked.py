@@ -16,6 +16,7 @@ from diffdiff.errors import Notes, ParameterError, count, examples, label_text
 from diffdiff.estimators.regression.base import LeastSquares
 from diffdiff.estimators.regression.cautions import Sides
 from diffdiff.estimators.regression.cohorts import read_panel
+from diffdiff.estimators.regression.thin import warn_of_lone_units
 from diffdiff.estimators.staggered.experiments import CONTROL, TREATED, Experiments
 from diffdiff.estimators.staggered.stack import Stack, count_units
 from diffdiff.results.aggregation import event_labels
@@ -98,7 +99,7 @@ class StackedDiD(LeastSquares[StackedResults]):
             model, treated = stack.whole(self.cluster_by_experiment)
         table, e, reference = experiments.table, experiments.event_times, experiments.reference
         units, n_units = count_units(experiments)
-        table.warn_of_lone_units(experiments.used, notes)
+        warn_of_lone_units(table, experiments.used, notes)
         if len(shares) > 1 and (units[CONTROL] == 1).any():
             notes.warn(
                 "An experiment has one control unit, so the standard errors leave out that unit's own noise."

@@ -12,6 +12,7 @@ from diffdiff.base import estimator
 from diffdiff.errors import Notes, count, examples, label_text
 from diffdiff.estimators.regression.base import Regression
 from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
+from diffdiff.estimators.regression.thin import warn_of_lone_cells, warn_of_lone_units
 from diffdiff.estimators.staggered.regression_cells import regression_cells, with_estimated_sizes, with_refits
 from diffdiff.inference.covariance import Covariance
 from diffdiff.inference.pairs import refit
@@ -64,7 +65,8 @@ class SunAbraham(Regression[SunAbrahamResults]):
         table = self._sample(df, notes)
         references = table.references(self.reference_period, self._anticipation)
         estimated = table.adopting & ~_reference_cells(table, references, self._anticipation, notes)
-        table.warn_of_lone_units(table.adopters, notes)
+        warn_of_lone_units(table, table.adopters, notes)
+        warn_of_lone_cells(table, table.adopting, notes)
         names = [f"group[{label_text(g)}]:time[{label_text(t)}]" for g, t in table.cell_labels(estimated)]
         dummies = Dummies(table.timing.cell, estimated.ravel(), names, group=table.timing.cohort)
         sides, explain = table.sides(one_control_group=True), partial(_unidentified, table, estimated)

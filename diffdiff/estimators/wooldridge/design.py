@@ -1,4 +1,8 @@
-"""The regression's parameters. Each cohort, period and treated cell has a constant and a slope on each x."""
+"""The regression's parameters. Each cohort, period and treated cell has a constant and a slope on each x.
+
+A treated cell's parameters stand for its whole index, so its treatment terms are these less its cohort's and
+its period's. That is the same model, in which no treated row can blur the equations of the controls.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.arrays import Bools, Floats, Ints, Sparse
 from diffdiff.data.observations import Observations
 from diffdiff.linalg.matrices import Matrix, compact, one_a_row
 from diffdiff.ols.cells import CellModel
@@ -17,49 +21,61 @@ from diffdiff.ols.mapped import Mapped, Parameters
 @dataclass(frozen=True)
 class Design:
     model: CellModel
+    covariates: list[str]  # their labels
     cells: Bools  # (cohorts, periods) those that have treatment terms
-    parameters: Parameters
 
     @classmethod
     def of(cls, data: Observations, cells: Bools) -> Self:
         model = CellModel.of(replace(data, terms=[]), [term.values for term in data.terms])
-        slopes = range(1, 1 + len(data.terms))
-        groups = {
-            "cohort": [model.by_cohort()],
-            "period": [model.by_period()],
-            "cohort slopes": [model.by_cohort(j) for j in slopes],
-            "period slopes": [model.by_period(j) for j in slopes],
-            "treatment": [model.by_cell(cells, j) for j in (0, *slopes)],
-        }
-        return cls(model, cells, Parameters.of(groups))
+        return cls(model, [term.label for term in data.terms], cells)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """As they are fitted."""
+        return self._parameters(self.cells)
+
+    @cached_property
+    def untreated(self) -> Parameters:
+        """The same, as they predict without treatment terms: by cohort and period in every cell."""
+        return self._parameters(np.zeros_like(self.cells))
+
+    @cached_property
+    def treatment(self) -> Matrix:
+        """(columns, parameters + 1): from the parameters to the coefficients of the treatment terms."""
+        return compact(self.parameters.mapping - self.untreated.mapping)
+
+    @cached_property
+    def columns(self) -> Ints:
+        """(cells, 1 + covariates) of the treated cells."""
+        return np.add.outer(np.flatnonzero(self.cells), [each.columns.start for each in self.model.coded])
 
     def solve(self, sums: Sums) -> Mapped:
         """A cohort's own parameters meet no other cohort's. They go first, which keeps the factor sparse."""
-        own = self.parameters.named("cohort", "cohort slopes", "treatment")
-        return (
-            Mapped.of(sums, self.parameters).plus(own).plus(self.parameters.named("period", "period slopes"))
-        )
+        own, shared = ("cohort", "cohort slopes", "cells"), ("period", "period slopes")
+        named = self.parameters.named
+        return Mapped.of(sums, self.parameters).plus(named(*own)).plus(named(*shared))
 
     def n_terms(self, equations: Mapped) -> int:
         """The columns that are kept, other than the fixed effects."""
-        effects = Mapped.of(equations.sums, self.parameters).plus(self.parameters.named("cohort", "period"))
+        effects = Mapped.of(equations.sums, self.untreated).plus(self.untreated.named("cohort", "period"))
         return equations.basis.rank - effects.basis.rank
 
-    @cached_property
-    def is_treatment(self) -> Bools:
-        """(parameters + 1,)."""
-        return np.isin(np.arange(len(self.parameters)), self.parameters.named("treatment"))
+    def by_cell(self, totals: Floats) -> Sparse:
+        """(cells, columns): each treated cell's part of some totals on the design's columns."""
+        return sum(one_a_row(columns, len(totals), totals[columns]) for columns in self.columns.T)
 
-    @cached_property
-    def _columns(self) -> Ints:
-        """(cells, 1 + covariates)."""
-        return np.add.outer(np.flatnonzero(self.cells), [each.columns.start for each in self.model.coded])
+    def squares(self, vector: Floats, sums: Sums) -> Floats:
+        """(cohorts, periods): Σ w (z'v)² for a vector on the design's columns, where no unit is demeaned."""
+        return (vector * (sums.gram @ vector))[:-1].reshape(-1, *self.cells.shape).sum(axis=0)
 
-    def of_cells(self, totals: Floats) -> Floats:
-        """(columns,) to the entries of the treated cells' constants."""
-        return totals[self._columns[:, 0]]
-
-    def rows(self, totals: Floats) -> Matrix:
-        """(cells, parameters + 1): Σ v z in each treated cell, from its totals on the design's columns."""
-        each = (one_a_row(columns, len(totals), totals[columns]) for columns in self._columns.T)
-        return compact(sum(each) @ self.parameters.mapping)
+    def _parameters(self, free: Bools) -> Parameters:
+        """The `free` cells follow their own parameters, and the others their cohort's and period's."""
+        model, slopes = self.model, range(1, len(self.model.coded))
+        groups = {
+            "cohort": [model.by_cohort(0, ~free)],
+            "period": [model.by_period(0, ~free)],
+            "cohort slopes": [model.by_cohort(j, ~free) for j in slopes],
+            "period slopes": [model.by_period(j, ~free) for j in slopes],
+            "cells": [model.by_cell(self.cells, j) * free.any() for j in (0, *slopes)],
+        }
+        return Parameters.of(groups)

@@ -1,6 +1,5 @@
 """Each treated cell's effect: its mean prediction with the treatment terms, less that without them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,12 +13,12 @@ from diffdiff.estimators.regression.cohorts import CohortTable
 from diffdiff.estimators.wooldridge.design import Design
 from diffdiff.estimators.wooldridge.links import Link
 from diffdiff.inference.covariance import Covariance
-from diffdiff.linalg.matrices import Matrix, compact, diagonal, join, scale_rows, used_columns
+from diffdiff.linalg.matrices import Matrix, compact, one_a_row, scale_rows, used_columns
 from diffdiff.ols.blocks import Chunk
 from diffdiff.ols.cells import CellModel
 from diffdiff.ols.equations import INVOLVED
 from diffdiff.ols.fit import Linearised
-from diffdiff.ols.mapped import Mapped
+from diffdiff.ols.mapped import Mapped, Parameters
 from diffdiff.results.effects import Reporting
 from diffdiff.results.row_means import RowMeans
 
@@ -35,41 +34,31 @@ class Contrasts(NamedTuple):
         )
 
     def identified(self, equations: Mapped) -> "Contrasts":
-        """NaN where the estimate depends on which redundant columns are dropped."""
+        """Of linear ones: NaN where the estimate depends on which redundant columns are dropped."""
         moved = abs(self.jacobian @ equations.probes(equations.dropped)).max(axis=1)
         return self.known(moved <= INVOLVED * abs(self.jacobian).sum(axis=1))
 
 
-class Means(NamedTuple):
-    """Of the treated cells."""
+def in_the_index(design: Design, chunks: Chunks[Chunk], size: Floats, coefficients: Floats) -> Contrasts:
+    """`size` is each cell's Σ w."""
 
-    size: Floats  # (cells,) Σ w
-    z: Matrix  # (cells, parameters + 1)
+    def add_up(chunk: Chunk) -> Floats:
+        totals = np.zeros(design.model.n_columns)
+        for block in chunk:
+            block.add_totals(block.given, totals)
+        return totals
 
-    @classmethod
-    def of(cls, design: Design, chunks: Chunks[Chunk]) -> "Means":
-        def add_up(chunk: Chunk) -> Floats:
-            totals = np.zeros(design.model.n_columns)
-            for block in chunk:
-                block.add_totals(block.given, totals)
-            return totals
-
-        size = design.of_cells(totals := chunks.sum(add_up, "Effects"))
-        return cls(size, scale_rows(design.rows(totals), 1 / size))
-
-
-def in_the_index(design: Design, means: Means, coefficients: Floats) -> Contrasts:
-    jacobian = _on(means.z, design.is_treatment)
+    jacobian = _means(design, chunks.sum(add_up, "Effects"), size, design.treatment)
     return Contrasts(jacobian @ coefficients, jacobian)
 
 
 def in_the_mean(
-    design: Design, chunks: Chunks[Chunk], link: Link, size: Floats, coefficients: Floats, limit: Floats
+    design: Design, chunks: Chunks[Chunk], size: Floats, coefficients: Floats, link: Link, limit: Floats
 ) -> Contrasts:
     """`limit` is (cells,): NaN, or the mean of a cell that has left the fit."""
 
-    def predict(used: Bools) -> Contrasts:
-        vector = design.parameters.mapping @ (coefficients * used)
+    def predict(parameters: Parameters) -> Contrasts:
+        vector = parameters.mapping @ coefficients
 
         def add_up(chunk: Chunk) -> Floats:
             totals = np.zeros((2, len(vector)))
@@ -80,26 +69,25 @@ def in_the_mean(
             return totals
 
         mean, slope = chunks.sum(add_up, "Effects")
-        return Contrasts(design.of_cells(mean) / size, _on(scale_rows(design.rows(slope), 1 / size), used))
+        return Contrasts(mean[design.columns[:, 0]] / size, _means(design, slope, size, parameters.mapping))
 
-    treated = predict(np.ones_like(design.is_treatment)).known(np.isnan(limit))
-    untreated = predict(~design.is_treatment)
+    treated, untreated = predict(design.parameters).known(np.isnan(limit)), predict(design.untreated)
     estimate = np.where(np.isnan(limit), treated.estimate, limit) - untreated.estimate
     return Contrasts(estimate, treated.jacobian - untreated.jacobian)
 
 
-def _on(matrix: Matrix, parameters: Bools) -> Matrix:
-    """With 0 in the other columns."""
-    return compact(matrix @ diagonal(parameters.astype(float)))
+def _means(design: Design, totals: Floats, size: Floats, mapping: Matrix) -> Matrix:
+    """(cells, parameters + 1) from totals on the design's columns."""
+    return scale_rows(compact(design.by_cell(totals) @ mapping), 1 / size)
 
 
 @dataclass(frozen=True)
 class CellFit(Linearised):
-    """Its estimates are some sets of contrasts, one after another."""
+    """Its estimates are the treated cells' effects."""
 
     design: Design
     equations: Mapped
-    contrasts: list[Contrasts]
+    contrasts: Contrasts
     n_terms: int  # the columns other than fixed effects
     linear: bool
 
@@ -107,9 +95,9 @@ class CellFit(Linearised):
     def model(self) -> CellModel:
         return self.design.model
 
-    @cached_property
+    @property
     def estimate(self) -> Floats:
-        return np.concatenate([each.estimate for each in self.contrasts])
+        return self.contrasts.estimate
 
     @property
     def basis(self) -> Matrix:
@@ -133,7 +121,7 @@ class CellFit(Linearised):
 
     @cached_property
     def _on_basis(self) -> Matrix:
-        return compact(join([[each.jacobian] for each in self.contrasts]) @ self.equations.half_inverse)
+        return compact(self.contrasts.jacobian @ self.equations.half_inverse)
 
 
 def row_means(
@@ -143,19 +131,18 @@ def row_means(
     covariance: Covariance,
     reporting: Reporting,
     panel: bool,
-) -> Iterator[RowMeans]:
-    """Each set of contrasts, beside the reference cells. The cells' sizes count as fixed."""
+) -> RowMeans:
+    """The fit's effects, beside the reference cells. The cells' sizes count as fixed."""
     shown = fit.design.cells | reference
-    rows, n = np.flatnonzero(~reference[shown]), int(shown.sum())
-    for own in np.arange(len(fit.estimate)).reshape(-1, len(rows)):
-        placing = sparse.csr_array((np.ones(len(rows)), (rows, own)), shape=(2 * n, len(fit.estimate)))
-        yield RowMeans(
-            **table.cell_fields(shown),
-            estimate=(placing @ fit.estimate)[:n],
-            reference=reference[shown],
-            size=table.timing.table(table.data.weights)[shown].astype(float),
-            covariance=covariance.transform(placing),
-            reporting=reporting,
-            listed=np.ones(n, dtype=bool),
-            cohort_weight=table.unit_weight(panel),
-        )
+    n = int(shown.sum())
+    placing = one_a_row(np.flatnonzero(~reference[shown]), 2 * n).T.tocsr()
+    return RowMeans(
+        **table.cell_fields(shown),
+        estimate=(placing @ fit.estimate)[:n],
+        reference=reference[shown],
+        size=table.weight[shown],
+        covariance=covariance.transform(placing),
+        reporting=reporting,
+        listed=np.ones(n, dtype=bool),
+        cohort_weight=table.unit_weight(panel),
+    )

@@ -1,20 +1,19 @@
 """From a design to the cells' effects, and what the rows leave unidentified."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats
 from diffdiff.engines.chunks import Chunks
-from diffdiff.errors import DataError, Notes, examples
+from diffdiff.errors import DataError, Notes, examples, listing
 from diffdiff.estimators.regression.cohorts import CohortTable
 from diffdiff.estimators.wooldridge.design import Design
-from diffdiff.estimators.wooldridge.effects import CellFit, Contrasts, Means, in_the_index, in_the_mean
+from diffdiff.estimators.wooldridge.effects import CellFit, Contrasts, in_the_index, in_the_mean
 from diffdiff.estimators.wooldridge.links import Link
 from diffdiff.estimators.wooldridge.newton import Newton
 from diffdiff.ols.blocks import Chunk
-from diffdiff.ols.equations import INVOLVED, add_up_all
+from diffdiff.ols.equations import INVOLVED, Sums, add_up_all
 from diffdiff.ols.fit import with_residuals
 from diffdiff.ols.mapped import Mapped
 
@@ -27,39 +26,45 @@ class Fitting:
     rank_deficient_action: str
     notes: Notes
 
-    @cached_property
-    def means(self) -> Means:
-        return Means.of(self.design, self.chunks)
-
     def linear(self) -> CellFit:
-        design = self.design
+        design, size = self.design, self.table.weight[self.design.cells]
         equations = design.solve(add_up_all(self.chunks, design.model.n_columns))
-        effects = in_the_index(design, self.means, equations.coefficients).identified(equations)
+        effects = in_the_index(design, self.chunks, size, equations.coefficients).identified(equations)
         self._report_rank(equations, effects)
         chunks = with_residuals(self.chunks, equations.residual)
-        return CellFit(chunks, design, equations, [effects], design.n_terms(equations), linear=True)
+        return CellFit(chunks, design, equations, effects, design.n_terms(equations), linear=True)
 
-    def nonlinear(self, link: Link, limit: Floats) -> CellFit:
-        """The effects on the mean, and then on the index. Cells at a `limit` still count in N and K."""
-        design, newton = self.design, Newton(self.design, link, self.table, limit, self.chunks)
+    def nonlinear(self, link: Link, limit: Floats) -> tuple[CellFit, CellFit]:
+        """With the effects on the mean, and on the index. Cells at a `limit` still count in N and K."""
+        design, size = self.design, self.table.weight[self.design.cells]
+        newton = Newton(design, link, self.table, limit, self.chunks)
         coefficients, equations = newton.solve(start := newton.start())
-        effects = [
-            in_the_mean(design, self.chunks, link, self.means.size, coefficients, limit[design.cells]),
-            in_the_index(design, self.means, coefficients),
-        ]
-        effects = [each.identified(equations) for each in effects]
-        self._report_rank(start, effects[0])
-        chunks = newton.linearised(coefficients)
-        return CellFit(chunks, design, equations, effects, design.n_terms(start), linear=False)
+        effects = in_the_mean(design, self.chunks, size, coefficients, link, limit[design.cells])
+        on_index = in_the_index(design, self.chunks, size, coefficients)
+        self._report_rank(start, effects := effects.known(self._predicted(equations, start.sums)))
+        fit = CellFit(
+            newton.linearised(coefficients), design, equations, effects, design.n_terms(start), False
+        )
+        return fit, replace(fit, contrasts=on_index.identified(equations))
+
+    def _predicted(self, equations: Mapped, sums: Sums) -> Bools:
+        """(cells,) is the untreated index identified in every row? A curved mean needs that."""
+        design, known = self.design, np.ones(self.design.cells.sum(), dtype=bool)
+        for vector in (design.untreated.mapping @ equations.probes(equations.dropped)).T:
+            mean_square = design.squares(vector, sums)[design.cells] / self.table.weight[design.cells]
+            known &= mean_square <= INVOLVED**2 * (1 + (vector[design.columns] ** 2).sum(axis=1))
+        return known
 
     def _report_rank(self, equations: Mapped, effects: Contrasts) -> None:
-        in_relation = (
-            abs(equations.probes(equations.dropped)[self.design.is_treatment]).max(axis=1) > INVOLVED
-        )
-        redundant, lost = (
-            in_relation.reshape(-1, len(self.means.size)).any(axis=0),
-            np.isnan(effects.estimate),
-        )
+        design, lost = self.design, np.isnan(effects.estimate)
+        if lost.all():
+            given = f" given the covariates {listing(design.covariates, 12)}" if design.covariates else ""
+            raise DataError(
+                f"No effect is identified{given}: the control rows can predict none of the treated cells. "
+                "They must share the cells' units, periods and categories."
+            )
+        moved = abs(design.treatment @ equations.probes(equations.dropped))
+        redundant = moved[design.columns].max(axis=(1, 2)) > INVOLVED
         if redundant.any() and self.rank_deficient_action == "error":
             raise DataError(
                 f"There are redundant treatment terms in {self._named(redundant)}. Use fewer covariates, or "

@@ -93,8 +93,7 @@ class Newton:
 
     def _moves(self, step: Floats, start: Mapped) -> Floats:
         """(cohorts, periods): Σ w (z'step)²."""
-        vector = self.design.parameters.mapping @ step
-        return (vector * (start.sums.gram @ vector))[:-1].reshape(-1, *self.limit.shape).sum(axis=0)
+        return self.design.squares(self.design.parameters.mapping @ step, start.sums)
 
     def _not_converging(self, moves: Floats) -> DataError:
         moves = np.where(np.isnan(self.limit), moves, 0)

@@ -6,10 +6,12 @@ import numpy as np
 
 from diffdiff.arrays import Bools
 from diffdiff.data.covariates import report_redundant
-from diffdiff.data.observations import Observations
+from diffdiff.data.observations import Observations, Term
 from diffdiff.errors import DataError, Notes, listing
 from diffdiff.estimators.regression.cohorts import CohortTable
 from diffdiff.linalg.least_squares import gram, invert
+
+EXTREME = 100_000  # the square of this is beyond what the test for redundant columns can resolve
 
 
 def select(table: CohortTable, anticipation: float, control_group: str, notes: Notes) -> CohortTable:
@@ -50,4 +52,17 @@ def distinct_covariates(data: Observations, action: str, notes: Notes) -> Observ
     kept = invert(gram(x, w[None])[0]).kept[1:]
     if not kept.all():
         report_redundant(listing((data.terms[j].label for j in np.flatnonzero(~kept)), 12), action, notes)
-    return replace(data, terms=[data.terms[j] for j in np.flatnonzero(kept)])
+    return replace(data, terms=[_on_its_usual_scale(data.terms[j], notes) for j in np.flatnonzero(kept)])
+
+
+def _on_its_usual_scale(term: Term, notes: Notes) -> Term:
+    """Of a term that is centred at its median, and at most 1 in size."""
+    away = abs(term.values[term.values != 0])
+    usual = np.median(away[:: len(away) // 1000 + 1])
+    if usual < 1 / EXTREME:
+        notes.warn(
+            f"The covariate {term.label} has values over {EXTREME:,} times as far from its median as is "
+            "usual. They can make terms look redundant that are not, which moves the effects. Check for "
+            "codes that stand for missing values, or take logs."
+        )
+    return term._replace(values=term.values / usual)

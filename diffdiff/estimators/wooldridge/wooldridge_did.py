@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
+
 from diffdiff import parameters as p
 from diffdiff.arrays import Bools
 from diffdiff.base import estimator
@@ -12,6 +14,7 @@ from diffdiff.errors import Notes, ParameterError, count
 from diffdiff.estimators.regression.base import LeastSquares
 from diffdiff.estimators.regression.cautions import warn_of_few_clusters
 from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
+from diffdiff.estimators.regression.thin import warn_of_few_controls, warn_of_lone_cells, warn_of_lone_units
 from diffdiff.estimators.wooldridge.bounds import limits, refuse_outside
 from diffdiff.estimators.wooldridge.design import Design
 from diffdiff.estimators.wooldridge.effects import CellFit, row_means
@@ -22,7 +25,6 @@ from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.sandwich import CLUSTERED, describe, sandwich
 from diffdiff.ols.cells import CellModel
 from diffdiff.ols.layout import lay_out
-from diffdiff.results.row_means import RowMeans
 from diffdiff.results.wooldridge import WooldridgeResults
 
 
@@ -83,14 +85,16 @@ class WooldridgeDiD(LeastSquares[WooldridgeResults]):
         table, never = read_panel(df, self, self._clusters(), notes)[0], self.control_group == "never_treated"
         table = select(table, self._anticipation, self.control_group, notes)
         cells, reference = treated_cells(table, self._anticipation, self.control_group)
-        fit = self._solve(table, cells, notes)
+        fit, on_index = self._solve(table, cells, notes)
         variance = sandwich(fit, self._vcov, notes, bootstrap := self._bootstrap(notes))
-        table.warn_of_lone_units(table.adopters, notes)
-        remedy = self._remedy(table.data) if fit.linear else ""
-        warn_of_few_clusters(table.data, table.sides(one_control_group=never), remedy, None, notes)
-        effects, *on_index = row_means(
-            table, reference, fit, variance.covariance, self._reporting, self.panel
-        )
+        self._caution(table, cells, notes)
+        reporting = replace(self._reporting, df=variance.df if self._vcov == "cr2" else np.inf)
+        effects = link_effects = row_means(table, reference, fit, variance.covariance, reporting, self.panel)
+        if on_index is not None:
+            with notes.about("`link_effects`") as its_notes:
+                covariance = sandwich(on_index, self._vcov, its_notes, bootstrap).covariance
+            reporting = replace(reporting, outcome=f"{self.outcome} ({LINKS[self.model].units})")
+            link_effects = row_means(table, reference, on_index, covariance, reporting, self.panel)
         return WooldridgeResults._from_cells(
             effects,
             notes,
@@ -100,7 +104,7 @@ class WooldridgeDiD(LeastSquares[WooldridgeResults]):
             n_clusters=variance.n_clusters,
             base_period="universal" if never else "none",
             anticipation=self._anticipation,
-            _link_cells=self._in_units_of_the_index(*on_index) if on_index else effects,
+            _link_cells=link_effects,
             _settings=self._settings(fit.model, bootstrap),
         )
 
@@ -112,23 +116,31 @@ class WooldridgeDiD(LeastSquares[WooldridgeResults]):
         if self.fixed_effects == "unit" and not self._unit_effects:
             obstacle = f"model={self.model!r}" if self.panel else "panel=False"
             raise ParameterError(f"fixed_effects='unit' does not go with {obstacle}. Pass 'cohort'.")
-        if self.model != "ols" and self.vcov not in (None, "cr1"):
-            raise ParameterError(f"vcov={self.vcov!r} is for model='ols'; {self.model!r} has only 'cr1'.")
+        if self.model != "ols" and self._vcov != self._default_vcov:
+            raise ParameterError(
+                f"vcov={self.vcov!r} is for model='ols'. With model={self.model!r}, leave it out: the "
+                "variance is clustered by `cluster`, by `unit`, or else by row."
+            )
 
-    def _solve(self, table: CohortTable, cells: Bools, notes: Notes) -> CellFit:
+    def _solve(self, table: CohortTable, cells: Bools, notes: Notes) -> tuple[CellFit, CellFit | None]:
+        """The fit with its effects on the mean, and on the index if that is another thing."""
         data = distinct_covariates(table.data, self.rank_deficient_action, notes)
         data = data if self._unit_effects else data.with_cohort_effects()
         design = Design.of(data.clustered() if self._vcov in CLUSTERED else data, cells)
         chunks = Chunks(lay_out(design.model), self.n_jobs)
         fitting = Fitting(table, design, chunks, self.rank_deficient_action, notes)
         if (link := LINKS.get(self.model)) is None:
-            return fitting.linear()
+            return fitting.linear(), None
         refuse_outside(data.y, link, self.outcome)
         return fitting.nonlinear(link, limits(table, cells, link, self.outcome, notes))
 
-    def _in_units_of_the_index(self, cells: RowMeans) -> RowMeans:
-        outcome = f"{self.outcome} ({LINKS[self.model].units})"
-        return replace(cells, reporting=replace(cells.reporting, outcome=outcome))
+    def _caution(self, table: CohortTable, cells: Bools, notes: Notes) -> None:
+        never, remedy = self.control_group == "never_treated", self._remedy(table.data)
+        warn_of_lone_units(table, table.adopters, notes)
+        warn_of_lone_cells(table, cells, notes)
+        warn_of_few_controls(table, ~table.adopting if never else ~cells, cells, notes)
+        sides = table.sides(one_control_group=False)
+        warn_of_few_clusters(table.data, sides, remedy if self.model == "ols" else "", None, notes)
 
     def _settings(self, model: CellModel, bootstrap: Bootstrap | None) -> tuple[tuple[str, str], ...]:
         n_covariates = len(model.coded) - 1

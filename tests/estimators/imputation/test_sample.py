@@ -84,8 +84,12 @@ def test_a_unit_with_one_untreated_row_stays(df, cls):
 
 @both
 def test_nothing_left_to_impute(df, cls):
-    with refused("No treated row is left to impute", "coefficient of [d]"):
+    with refused(
+        "No treated row is left to impute: the untreated rows do not identify the coefficient of [d]"
+    ):
         fit(df, cls, covariates=["d"])
+    with refused("No treated row is left to impute: there is no untreated row in 8 levels of [g^t]"):
+        fit(df, cls, absorb=["g^t"])
 
 
 @both
@@ -94,6 +98,8 @@ def test_roles_that_do_not_fit(df, cls):
         fit(df, cls, unit=None)
     with pytest.raises(ValueError, match=saying("one column", "[state]", "[region]")):
         fit(df, cls, cluster=["state", "region"])
+    with refused("two ways", "[id]", "[t]"):
+        fit(df, cls, cluster=["id", "t"])
     assert_same(fit(df, cls, cluster=["id", "state"]), fit(df, cls, cluster="state"))
 
 
@@ -134,6 +140,7 @@ def test_small_groups(df):
     assert np.isnan(results.se) and not has_note(results, "does not vary")
     assert results.aggregate("group").se.isna().tolist() == [False, True, False]
     assert np.isfinite(fit(df, leave_one_out=True, auxiliary_partition="event_time").se)
+    assert has_note(fit(df, auxiliary_partition="pooled"), "cohorts 4", "No partition helps")
 
 
 def test_balancing_over_very_many_pieces_is_refused(df, monkeypatch):

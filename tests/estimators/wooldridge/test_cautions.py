@@ -125,3 +125,44 @@ def test_without_placebo_effects_the_summary_says_how_to_get_them(df):
     assert results.notes == () and np.isnan(results.pretrend_test.p_value)
     assert "control_group='never_treated'" in str(results.summary())
     assert "log points" in str(results.link_effects) and "log points" not in str(results.group_time)
+
+
+def test_a_covariate_that_is_the_treatment(df):
+    with refused("No effect is identified", "[d]"):
+        fit(df, covariates=["d"])
+
+
+@pytest.mark.parametrize("effects", ["unit", "cohort"])
+def test_an_extreme_covariate_in_a_treated_row(df, effects):
+    row, options = (
+        (df.id == df.id[df.g == 3].min()) & (df.t == 6),
+        {"covariates": ["xt"], "fixed_effects": effects},
+    )
+    large = fit(df.assign(xt=df.xt.mask(row, 1e4)), **options)
+    with warned("[xt]", "100,000 times as far"):
+        extreme = fit(df.assign(xt=df.xt.mask(row, 1e8)), **options)
+    assert len(extreme.notes) == 1
+    assert_allclose(extreme.group_time.estimate.drop((3, 6)), large.group_time.estimate.drop((3, 6)), 1e-5)
+
+
+def test_two_way_clusters_under_poisson_do_not_depend_on_the_units(df):
+    options = POISSON | {"cluster": ["state", "t"]}
+    results, scaled = fit(df, **options), fit(df.assign(count=1000 * df["count"]), **options)
+    assert_same(scaled, results, 1000)
+    assert_allclose(scaled.link_effects.se, results.link_effects.se, 1e-8)
+
+
+def test_joint_tests_under_cr2(df):
+    results = fit(df.assign(state=df.state % 12), vcov="cr2", cluster="state", **NEVER)
+    assert results.pretrend_test.df == (7, 11) and has_note(results, "12 clusters", "reject too often")
+
+
+def test_a_slope_that_the_controls_lack_though_the_mean_of_x_is_theirs(df):
+    """In period 6 the controls have x = 0. That fixes the treated rows' mean index, and not their mean."""
+    last = df[(df.t == 6) & (df.g > 0)]
+    df["xt"] = df.xt.mask(df.t == 6, 0).mask(
+        df.index.isin(last.index), last.xt - last.xt.groupby(last.g).transform("mean")
+    )
+    results = fit(df, covariates=["xt"], **POISSON)
+    assert results.group_time.estimate.isna().sum() == 3 and results.link_effects.se.notna().all()
+    assert fit(df, covariates=["xt"]).group_time.se.notna().all()

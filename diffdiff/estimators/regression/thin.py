@@ -1,0 +1,79 @@
+"""Cohorts, cells and controls whose own noise a standard error cannot see.
+
+The residuals of a group that has its own dummy add up to 0. So if it lies in one cluster, its scores do too.
+"""
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Ints, one_for_each
+from diffdiff.data.factors import Factor
+from diffdiff.errors import Notes, count, examples
+from diffdiff.estimators.regression.cohorts import CohortTable
+
+FEW_CONTROLS = 5
+
+
+def warn_of_lone_units(table: CohortTable, cohorts: Bools, notes: Notes) -> None:
+    """And of cohorts that lie in one cluster, where there are several cohorts."""
+    lone = cohorts & (table.units == 1) & (table.data.unit is not None)
+    if lone.any():
+        notes.warn(
+            f"Cohorts of one unit: {examples(table.labels(lone), 12)}. The standard error of an effect "
+            "that rests on such a cohort leaves out the unit's own noise."
+        )
+    for cluster in _other_clusters(table) if cohorts.sum() > 1 else []:
+        if (confined := cohorts & ~lone & _within_one(table.timing.cohort, len(cohorts), cluster)).any():
+            notes.warn(
+                f"Cohorts that lie in one cluster of [{cluster}]: {examples(table.labels(confined), 12)}. "
+                "The standard error of an effect that rests on such a cohort leaves out the cluster's own "
+                "noise."
+            )
+
+
+def warn_of_lone_cells(table: CohortTable, cells: Bools, notes: Notes) -> None:
+    """Those of one row or one cluster, where their whole cohort is not."""
+    cells = cells & (table.rows > 0) & (table.units > 1)[:, None]
+    kinds = {"have one row": cells & (table.rows == 1)}
+    for cluster in _other_clusters(table):
+        confined = (
+            cells
+            & (table.rows > 1)
+            & _within_one(table.timing.cell, cells.size, cluster).reshape(cells.shape)
+        )
+        if confined.any():
+            confined &= ~_within_one(table.timing.cohort, len(cells), cluster)[:, None]
+        kinds[f"lie in one cluster of [{cluster}]"] = confined
+    for kind, lone in kinds.items():
+        if lone.any():
+            notes.warn(
+                f"Cells (group, time) that {kind}: {examples(table.cell_labels(lone))}. The standard error "
+                "of an effect that rests on such a cell can leave out the cell's own noise."
+            )
+
+
+def warn_of_few_controls(table: CohortTable, controls: Bools, cells: Bools, notes: Notes) -> None:
+    """In the periods that have some of the `cells`. Both are (cohorts, periods)."""
+    n_rows, labels = (table.rows * controls).sum(axis=0), table.timing.timeline.labels
+    periods = (cells & (table.rows > 0)).any(axis=0) & (n_rows > 0)
+    if (few := periods & (n_rows < FEW_CONTROLS)).any():
+        notes.warn(
+            f"The periods {examples(labels[few])} have as few as {count(n_rows[few].min(), 'control row')}, "
+            "so the standard errors are too small."
+        )
+    for cluster in _other_clusters(table):
+        period = table.by_row(np.where(controls, np.arange(len(n_rows)), len(n_rows)))
+        if (confined := periods & ~few & _within_one(period, len(n_rows) + 1, cluster)[:-1]).any():
+            notes.warn(
+                f"The control rows of each of the periods {examples(labels[confined])} lie in one cluster of "
+                f"[{cluster}], so the standard errors leave out their own noise and are too small."
+            )
+
+
+def _other_clusters(table: CohortTable) -> list[Factor]:
+    """Than the unit. A single cluster gives no standard errors at all."""
+    return [each for each in table.data.clusters if each is not table.data.unit and each.n_levels > 1]
+
+
+def _within_one(group: Ints, n_groups: int, cluster: Factor) -> Bools:
+    some = one_for_each(group, n_groups, cluster.codes)
+    return np.bincount(group, some.take(group) != cluster.codes, n_groups) == 0
