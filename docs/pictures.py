@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 from matplotlib import pyplot
 
 import diffdiff as dd
@@ -27,6 +28,14 @@ binned = dd.MultiPeriodDiD(
 df = dd.datasets.make_triple_difference(n_periods=6, growth=0.25, random_state=0)
 triple = dd.StaggeredTripleDifference(**ROLES, eligible="eligible", control_group="not_yet_treated").fit(df)
 
+# The fits of the examples in imputation.md and wooldridge.md.
+imputation = dd.ImputationDiD(**ROLES).fit(dd.datasets.make_staggered(growth=0.25, random_state=0))
+df = dd.datasets.make_staggered(random_state=0)
+df["visits"] = np.random.default_rng(0).poisson(np.exp(0.3 * df.x + 0.1 * df.time + 0.2 * df.treatment))
+poisson = dd.WooldridgeDiD(
+    **ROLES | {"outcome": "visits"}, model="poisson", control_group="never_treated"
+).fit(df)
+
 
 def both_assumptions():
     """The fit of the example in efficient.md, beside that under parallel_trends="post"."""
@@ -44,6 +53,8 @@ for name, ax in {
     "efficient": both_assumptions(),
     "event_study": results.aggregate("event_study").plot(),
     "group_time": results.group_time.plot(),
+    "imputation": imputation.plot(),
     "triple": triple.plot(),
+    "wooldridge": poisson.results_.link_effects.plot(),
 }.items():
     ax.figure.savefig(Path(__file__).parent / "images" / f"{name}.png", dpi=110)
