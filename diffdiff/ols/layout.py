@@ -19,13 +19,10 @@ def lay_out(model: Model) -> list[Chunk]:
     group = _group_of_level(model, effect)
     chunk = _chunk_of_level(model, effect, group)
     key = chunk * (group.max() + 1) + group
-    counts, level = effect.counts, effect.codes
-    if not is_sorted(key):
-        by_key = sorting(key)
-        key, chunk, counts, level = key[by_key], chunk[by_key], counts[by_key], _ranks(by_key).take(level)
-    order = (
-        None if (effect.runs is not None and level is effect.codes) or is_sorted(level) else sorting(level)
-    )
+    by_key = None if is_sorted(key) else sorting(key)
+    counts, order = effect.counts, _order_of_rows(effect, by_key)
+    if by_key is not None:
+        key, chunk, counts = key[by_key], chunk[by_key], counts[by_key]
     edges = np.concatenate([[0], np.cumsum(counts)])
 
     chunks: dict[int, Chunk] = {}
@@ -37,6 +34,18 @@ def lay_out(model: Model) -> list[Chunk]:
             _block(model, rows if order is None else order[rows], levels)
         )
     return list(chunks.values())
+
+
+def _order_of_rows(effect: Factor, levels: Ints | None) -> Ints | None:
+    """Level after level, in the given order of the levels. None stands for the order as it is."""
+    if levels is None:
+        return None if effect.runs is not None or is_sorted(effect.codes) else sorting(effect.codes)
+    if effect.runs is None:
+        return sorting(_ranks(levels).take(effect.codes))
+    counts = effect.runs[levels]  # whole runs move, each by the gap between its old end and its new one
+    order = np.repeat(np.cumsum(effect.runs)[levels] - np.cumsum(counts), counts)
+    order += np.arange(len(order))
+    return order
 
 
 def _chunk_of_level(model: Model, effect: Factor, group: Ints) -> Ints:
@@ -53,6 +62,8 @@ def _chunk_of_level(model: Model, effect: Factor, group: Ints) -> Ints:
 def _group_of_level(model: Model, effect: Factor) -> Ints:
     if model.dummies is None or model.dummies.group is None:
         return np.zeros(effect.n_levels, dtype=np.int64)
+    if effect.runs is not None:
+        return model.dummies.group[np.cumsum(effect.runs) - 1]
     return one_for_each(effect.codes, effect.n_levels, model.dummies.group)
 
 
@@ -90,7 +101,10 @@ def _block(model: Model, rows: slice | Ints, levels: Levels | None) -> Block:
         moments[:, j] = sums.sum(), weighted @ column
         if demeaning is not None:
             column -= demeaning.spread(sums / demeaning.weight)
-    clusters = tuple(cluster.codes[rows] for cluster in data.clusters)
+    if model.nested and levels is not None and not isinstance(rows, slice):  # one row tells a level's cluster
+        clusters = tuple(levels.spread(cluster.codes[rows[levels.starts]]) for cluster in data.clusters)
+    else:
+        clusters = tuple(cluster.codes[rows] for cluster in data.clusters)
     return Block(rows, columns, tuple(coded), x, w, given, levels, clusters, moments)
 
 

@@ -8,14 +8,13 @@ import numpy as np
 from diffdiff import parameters as p
 from diffdiff.arrays import Floats, Ints, ratio
 from diffdiff.base import Estimator, R, estimator
-from diffdiff.data.observations import Observations
 from diffdiff.data.reading import Roles
 from diffdiff.errors import DataError, Notes, ParameterError, count, listing
 from diffdiff.estimators.imputation.first_stage import FirstStage
 from diffdiff.estimators.imputation.gaps import Gaps
 from diffdiff.estimators.imputation.sample import Sample, Selection
 from diffdiff.estimators.regression.cautions import warn_of_one_sided_clusters
-from diffdiff.estimators.regression.cohorts import read_panel
+from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
 from diffdiff.estimators.regression.thin import warn_of_few_controls, warn_of_lone_cells, warn_of_lone_units
 from diffdiff.inference.covariance import Covariance
 from diffdiff.inference.parts import Part, covariance_of
@@ -49,9 +48,7 @@ class Imputing(Estimator[R]):
             self.n_jobs,
             notes,
         )
-        table = read_panel(df, self, self._clusters(), notes)[0]
-        self._refuse_two_ways(table.data)
-        sample = selection.of(table)
+        sample = selection.of(self._read(df, notes))
         table = sample.stage.table
         warn_of_lone_units(table, table.adopters, notes)
         warn_of_lone_cells(table, sample.exposed, notes)
@@ -70,13 +67,15 @@ class Imputing(Estimator[R]):
             )
         return given or ([] if self.unit is None else [self.unit])
 
-    def _refuse_two_ways(self, data: Observations) -> None:
-        """The unit may be named beside another column only where it adds nothing."""
+    def _read(self, df: Any, notes: Notes) -> CohortTable:
+        """The unit may be named beside another cluster column only where it adds nothing."""
+        data = (table := read_panel(df, self, self._clusters(), notes)[0]).data
         if data.unit and self.unit in Roles.of(self).clusters and data.unit.within(data.clusters[0]) is None:
             raise DataError(
                 f"{type(self).__name__} cannot cluster two ways, but `cluster` names [{data.unit}] and "
                 f"[{data.clusters[0]}], which changes within units. Keep one of them, or use WooldridgeDiD."
             )
+        return table
 
     def _variance(self, stage: FirstStage, notes: Notes) -> Variance:
         return Variance.clustered(stage.model.data.clusters[0].n_levels, self._bootstrap(notes), notes)
