@@ -86,11 +86,10 @@ class Block:
 
     def times(self, vectors: Floats) -> Floats:
         """Z v: (..., columns) to (..., rows)."""
-        product = np.dot(vectors[..., -len(self.x) :], self.x)
-        means = []
-        for span, each in self._spans():
-            product += each.scale(vectors[..., span].take(each.codes, axis=-1, mode="clip"))
-            means += [] if each.means is None else [(each.means @ vectors[..., span].T).T]
+        product = self._undemeaned_times(vectors)
+        means = [
+            (each.means @ vectors[..., span].T).T for span, each in self._spans() if each.means is not None
+        ]
         if self.levels is not None and means:
             product -= self.levels.spread(sum(means))
         return product
@@ -138,10 +137,13 @@ class Block:
     def scores(self, vectors: Floats, residuals: Floats, by_level: bool) -> Floats:
         """w e z'v for (any, columns) vectors: (any, rows), or its sums in each level."""
         we = self.weighted(residuals)
-        if by_level and len(vectors) > 1:
+        if not by_level or self.levels is None:
+            return self.times(vectors) * we
+        if len(vectors) > 1:
             return (self.level_sums(we) @ vectors.T).T
-        values = self.times(vectors) * we
-        return self.levels.sums(values) if by_level and self.levels else values
+        values = self._undemeaned_times(vectors)  # w e adds up to 0 in a level, so its means add nothing
+        values *= we
+        return self.levels.sums(values)
 
     def gram(self) -> tuple[Matrix, Floats]:
         """Z'WZ, and each dummy's sum of squares before demeaning: its weight."""
@@ -175,6 +177,12 @@ class Block:
     def undemeaned(self) -> Matrix:
         """(rows, columns): Z with the dummies as 0 and 1."""
         return join([[*(one_a_row(each.codes, each.width, each.values) for each in self.coded), self.x.T]])
+
+    def _undemeaned_times(self, vectors: Floats) -> Floats:
+        product: Floats = np.dot(vectors[..., -len(self.x) :], self.x)
+        for span, each in self._spans():
+            product += each.scale(vectors[..., span].take(each.codes, axis=-1, mode="clip"))
+        return product
 
     def _spans(self) -> Iterator[tuple[slice, Coded]]:
         stop = 0
