@@ -1,6 +1,8 @@
 """Difference-in-differences for Python, as scikit-learn estimators."""
 
 from diffdiff import datasets
+from diffdiff.data.conley import Conley
+from diffdiff.data.survey_design import SurveyDesign
 from diffdiff.diagnostics.bacon import BaconDecomposition
 from diffdiff.errors import DataError, DiDWarning
 from diffdiff.estimators.efficient.efficient_did import EfficientDiD
@@ -16,12 +18,14 @@ from diffdiff.estimators.triple.staggered import StaggeredTripleDifference
 from diffdiff.estimators.triple.two_groups import TripleDifference
 from diffdiff.estimators.wooldridge.wooldridge_did import WooldridgeDiD
 from diffdiff.results.effects import Effects
+from diffdiff.survey_means import aggregate_survey
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BaconDecomposition",
     "CallawaySantAnna",
+    "Conley",
     "DataError",
     "DiDWarning",
     "DifferenceInDifferences",
@@ -32,9 +36,11 @@ __all__ = [
     "StackedDiD",
     "StaggeredTripleDifference",
     "SunAbraham",
+    "SurveyDesign",
     "TripleDifference",
     "TwoStageDiD",
     "TwoWayFixedEffects",
     "WooldridgeDiD",
+    "aggregate_survey",
     "datasets",
 ]

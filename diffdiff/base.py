@@ -1,7 +1,6 @@
 """What every estimator does around its method: check parameters, show progress, warn, and keep results."""
 
 import inspect
-import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -16,13 +15,20 @@ from sklearn.utils.validation import check_is_fitted
 from diffdiff import parameters as p
 from diffdiff import progress
 from diffdiff.arrays import elapsed
+from diffdiff.conflicts import refuse_conflicts
+from diffdiff.data.conley import Conley
+from diffdiff.data.roles import Roles
+from diffdiff.data.sites import Sites, Usage
+from diffdiff.data.survey_design import SurveyDesign
 from diffdiff.errors import DataError, DiDWarning, Notes, ParameterError
 from diffdiff.inference.bootstrap import MULTIPLIERS, Bootstrap
+from diffdiff.inference.dependence import Dependence, dependence_of
+from diffdiff.inference.variance import Variance
 from diffdiff.linalg.threads import serial_blas
 from diffdiff.results.base import Results
 from diffdiff.results.effects import Reporting
 from diffdiff.results.summary import Summary
-from diffdiff.vocabulary import VOCABULARY, documented
+from diffdiff.vocabulary import VOCABULARY, Parameter, documented
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +41,8 @@ T = TypeVar("T")
 def estimator(cls: type[T]) -> type[T]:
     """Make the class's fields its keyword-only parameters, and document those from the vocabulary."""
     cls = dataclass(cls, kw_only=True, repr=False, eq=False)
-    cls.__doc__ = documented(cls.__doc__ or "", list(inspect.signature(cls).parameters))
+    names = list(inspect.signature(cls).parameters)
+    cls.__doc__ = documented(cls.__doc__ or "", names, cls._vocabulary)  # type: ignore[attr-defined]
     return cls
 
 
@@ -44,6 +51,8 @@ class Estimator(BaseEstimator, ABC, Generic[R]):
     """A subclass lists its further parameters, with rules for those of its own, and writes `_fit`."""
 
     _rules: ClassVar[Mapping[str, p.Rule]] = {}
+    _vocabulary: ClassVar[Mapping[str, Parameter]] = VOCABULARY
+    _is_least_squares: ClassVar[bool] = False
     __metadata_request__fit: ClassVar[dict[str, str]] = {"df": UNUSED}  # it is scikit-learn's X
 
     outcome: str | None = None
@@ -51,6 +60,8 @@ class Estimator(BaseEstimator, ABC, Generic[R]):
     time: str | None = None
     weights: str | None = None
     cluster: Sequence[str] | str | None = None
+    survey: SurveyDesign | None = None
+    vcov: str | Conley | None = None
     missing: str = "drop"
     rank_deficient_action: str = "warn"
     alpha: float = 0.05
@@ -90,10 +101,8 @@ class Estimator(BaseEstimator, ABC, Generic[R]):
     def _fit(self, df: Any, notes: Notes) -> R:
         """The method itself, on checked parameters. `fit` puts the notes into its results."""
 
-    @property
-    def _reporting(self) -> Reporting:
-        """For normal inference."""
-        return Reporting(math.inf, float(self.alpha), str(self.outcome), bool(self.progress))
+    def _reporting(self, df: float) -> Reporting:
+        return Reporting(df, float(self.alpha), str(self.outcome), bool(self.progress))
 
     @property
     def _anticipation(self) -> float:
@@ -103,13 +112,41 @@ class Estimator(BaseEstimator, ABC, Generic[R]):
         n_draws, weights = getattr(self, "n_bootstrap", 0), getattr(self, "bootstrap_weights", MULTIPLIERS[0])
         return Bootstrap.requested(n_draws, weights, self.random_state, notes)
 
+    def _variance_of(
+        self, n_clusters: int, sites: Sites | None, usage: Callable[[], Usage], notes: Notes
+    ) -> Variance:
+        """For a method with scores and no choice of small-sample factors."""
+        bootstrap = self._bootstrap(notes)
+        return Variance.of(n_clusters, bootstrap, self._dependence(sites, usage, bootstrap, notes), notes)
+
+    def _dependence(
+        self,
+        sites: Sites | None,
+        usage: Callable[[], Usage],
+        bootstrap: Bootstrap | None,
+        notes: Notes,
+        counts: tuple[int, int] | None = None,
+    ) -> Dependence | None:
+        """What takes the place of the estimator's own variance. `counts` is a regression's N and K."""
+        if sites is None:
+            return None
+        if sites.conley and sites.conley.small_sample and counts is None:
+            raise ParameterError(
+                f"`small_sample` is the regressions' N / (N − K), which {type(self).__name__} does not have."
+            )
+        return dependence_of(
+            Dependence(sites, usage(), notes, self.n_jobs), bootstrap, self.random_state, counts
+        )
+
     def _describe_outcome(self, name: object) -> tuple[str, str]:
-        return "Outcome", f"{name}{'' if self.weights is None else f', weighted by {self.weights}'}"
+        weights = Roles.of(self).weights
+        return "Outcome", f"{name}{'' if weights is None else f', weighted by {weights}'}"
 
     def _run(self, work: Callable[[Notes], T], stacklevel: int = 3) -> tuple[T, tuple[str, ...]]:
         """Do the work of a public method, issue its warnings, and return its notes too."""
-        rules = {name: parameter.rule for name, parameter in VOCABULARY.items()}
+        rules = {name: parameter.rule for name, parameter in self._vocabulary.items()}
         p.check(self.get_params(deep=False), {**rules, **self._rules})
+        refuse_conflicts(self, self._is_least_squares)
         notes = Notes()
         try:
             with progress.shown(self.progress), serial_blas:

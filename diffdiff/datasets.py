@@ -7,16 +7,21 @@ from diffdiff import parameters as p
 from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.errors import ParameterError
 
-__all__ = ["make_staggered", "make_triple_difference", "make_two_group"]
+__all__ = ["make_staggered", "make_survey", "make_triple_difference", "make_two_group"]
 
 _RULES = {
     "n_units": p.whole_number(2),
     "n_periods": p.whole_number(2),
     "n_cohorts": p.optional(p.whole_number(1)),
-    "never_treated": p.Rule("a share of at least 0 and below 1", lambda v: p.FINITE.allows(v) and 0 <= v < 1),
+    "never_treated": p.SHARE,
     "start": p.optional(p.whole_number(2)),
     "treated": p.PROBABILITY,
     "eligible": p.PROBABILITY,
+    "n_strata": p.whole_number(1),
+    "n_psu": p.whole_number(2),
+    "n_regions": p.whole_number(2),
+    "panel": p.FLAG,
+    "clustering": p.NOT_NEGATIVE,
     "effect": p.FINITE,
     "growth": p.FINITE,
     "confounding": p.FINITE,
@@ -158,6 +163,78 @@ def make_triple_difference(
     df.insert(3, "eligible", is_eligible.repeat(n_periods).astype(np.int64))
     df["outcome"] += (0.5 * df["first_treat"] / n_periods + 0.3 * df["eligible"]) * df["time"]
     return _with_groups(df) if np.count_nonzero(starts) == 1 else df
+
+
+def make_survey(
+    n_units: int = 2400,
+    n_periods: int = 6,
+    *,
+    n_strata: int = 10,
+    n_psu: int = 120,
+    n_regions: int = 12,
+    n_cohorts: int | None = None,
+    never_treated: float = 0.3,
+    panel: bool = True,
+    effect: float = 1.0,
+    growth: float = 0.0,
+    clustering: float = 0.3,
+    noise: float = 1.0,
+    random_state: p.RandomState = None,
+) -> pd.DataFrame:
+    """Simulate a stratified cluster sample from regions that adopt a treatment at different times.
+
+    The first strata are sampled most densely, and their effects are smallest. So only a weighted estimate
+    finds the population's `effect`, and only the design gives its standard error.
+
+    Parameters
+    ----------
+    n_units, n_periods : int
+        The respondents in each period, and the periods.
+    n_strata, n_psu, n_regions : int
+        The PSUs are spread evenly over the strata, at least two to each, and at random over the regions.
+    never_treated : float, default 0.3
+        The share of regions that never adopt.
+    panel : bool, default True
+        False asks new respondents in each period, in the same PSUs.
+    effect : float, default 1
+        The population's mean effect in the first treated period.
+    clustering : float, default 0.3
+        The standard deviation of a shock that a PSU's respondents share in each period.
+    n_cohorts, growth, noise, random_state
+        As in `make_staggered`.
+
+    Returns
+    -------
+    DataFrame
+        With the columns of `make_staggered`, and region, stratum, psu, weight and fpc, which counts the
+        PSUs in the stratum's population.
+    """
+    p.check(locals(), _RULES)
+    if not max(2 * n_strata, n_regions) <= n_psu <= n_units:
+        raise ParameterError(
+            f"`n_psu` is {n_psu}, but must give each stratum two PSUs, each region one, and each PSU a unit."
+        )
+    rng = p.generator(random_state)
+    psu = np.arange(n_units) * n_psu // n_units
+    stratum_of_psu = np.arange(n_psu) * n_strata // n_psu
+    stratum, region = stratum_of_psu[psu], rng.permutation(np.arange(n_psu) % n_regions)[psu]
+    first_treat = _staggered_starts(np.zeros(n_regions), n_periods, n_cohorts, never_treated, rng)[region]
+    x, level = rng.normal(size=(2, n_units))
+    df = _panel(first_treat, n_periods, x, level, (effect, growth), 0, noise, rng)
+
+    inverse_fraction = 10 * (1 + np.arange(n_strata))
+    weight = inverse_fraction[stratum] * rng.uniform(5, 15, n_units)
+    fpc = (inverse_fraction * np.bincount(stratum_of_psu))[stratum]
+    spread = (stratum - np.average(stratum, weights=weight)) / n_strata
+    own_effect = df["treatment"] * effect * spread.repeat(n_periods)
+    df["true_effect"] += own_effect
+    df["outcome"] += own_effect + clustering * rng.normal(size=(n_psu, n_periods))[psu].ravel()
+    if not panel:
+        df["unit"], fresh = np.arange(1, len(df) + 1), rng.normal(size=(2, len(df)))
+        df["outcome"] += fresh.sum(axis=0) - (level + x).repeat(n_periods)
+        df["x"] = fresh[0]
+    design = {"region": region + 1, "stratum": stratum + 1, "psu": psu + 1, "weight": weight, "fpc": fpc}
+    return df.assign(**{name: values.repeat(n_periods) for name, values in design.items()})
 
 
 def _staggered_starts(

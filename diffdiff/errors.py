@@ -33,6 +33,11 @@ class Notes:
         self.texts.append(text)
         self.warnings.append(text)
 
+    def warn_once(self, text: str) -> None:
+        """For a step that a fit may take several times."""
+        if text not in self.texts:
+            self.warn(text)
+
     @contextmanager
     def about(self, subject: str) -> Iterator["Notes"]:
         """For a step that is done again, for this subject. What it repeats is said once."""

@@ -1,7 +1,8 @@
 """Allowed values of parameters, declared as a table and checked by one routine."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import fields
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -33,8 +34,26 @@ def optional(rule: Rule) -> Rule:
     return Rule(f"{rule.description}, or None", lambda v: v is None or rule.allows(v))
 
 
+def either(first: Rule, second: Rule) -> Rule:
+    return Rule(
+        f"{first.description}, or {second.description}", lambda v: first.allows(v) or second.allows(v)
+    )
+
+
 def whole_number(least: int) -> Rule:
     return Rule(f"a whole number of at least {least}", lambda v: _is(v, Integral) and v >= least)
+
+
+def listed(names: Hashable | Sequence[Hashable]) -> list[Hashable]:
+    """The columns that a parameter names."""
+    return list(names) if isinstance(names, list | tuple) else [] if names is None else [names]
+
+
+def shown_as_call(description: Any) -> str:
+    """A dataclass, with the fields that differ from their defaults."""
+    values = {each.name: (getattr(description, each.name), each.default) for each in fields(description)}
+    given = (f"{name}={value!r}" for name, (value, default) in values.items() if value != default)
+    return f"{type(description).__name__}({', '.join(given)})"
 
 
 def _is(value: object, kind: type) -> bool:
@@ -57,6 +76,8 @@ FLAG = Rule("True or False", lambda v: isinstance(v, bool | np.bool_))
 NUMBER = Rule("a number", lambda v: _is(v, Real) and not math.isnan(v))
 FINITE = Rule("a finite number", lambda v: _is(v, Real) and math.isfinite(v))
 POSITIVE = Rule("a number above 0", lambda v: _is(v, Real) and v > 0)
+FINITE_POSITIVE = Rule("a finite number above 0", lambda v: _is(v, Real) and 0 < v < math.inf)
+SHARE = Rule("a share of at least 0 and below 1", lambda v: _is(v, Real) and 0 <= v < 1)
 NOT_NEGATIVE = Rule("a finite number of at least 0", lambda v: _is(v, Real) and 0 <= v < math.inf)
 NEGATIVE = Rule("a finite number below 0", lambda v: _is(v, Real) and -math.inf < v < 0)
 EVENT_TIMES = Rule(

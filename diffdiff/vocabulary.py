@@ -3,9 +3,12 @@
 import inspect
 import re
 import textwrap
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from diffdiff import parameters as p
+from diffdiff.data.conley import Conley
+from diffdiff.data.survey_design import SurveyDesign
 from diffdiff.inference.bootstrap import MULTIPLIERS
 from diffdiff.inference.sandwich import VCOV
 
@@ -29,6 +32,15 @@ def _choice(choices: tuple[str, ...], meaning: str) -> Parameter:
     quoted = [f'"{choice}"' for choice in choices]
     return Parameter(p.one_of(*choices), f"{{{', '.join(quoted)}}}, default {quoted[0]}", meaning)
 
+
+SURVEY = p.Rule("a SurveyDesign", lambda v: isinstance(v, SurveyDesign))
+CONLEY = p.Rule("a Conley", lambda v: isinstance(v, Conley))
+# What the estimators with a choice of variances have in place of the vocabulary's own.
+NAMED_VCOV = Parameter(
+    p.optional(p.either(p.one_of(*VCOV), CONLEY)),
+    '{"iid", "hc0", "hc1", "hc2", "hc3", "cr1", "cr2"} or Conley, optional',
+    'By default "cr1" where there is a `cluster` or a `unit`, and otherwise "hc1".',
+)
 
 VOCABULARY = {
     "outcome": _column("Column with the outcome.", required=True),
@@ -64,10 +76,13 @@ VOCABULARY = {
         "str or list of str, optional",
         "Columns to cluster the standard errors on. By default `unit`, where there is one.",
     ),
+    "survey": Parameter(
+        p.optional(SURVEY),
+        "SurveyDesign, optional",
+        "How the sample was drawn. Its design gives the standard errors and the degrees of freedom.",
+    ),
     "vcov": Parameter(
-        p.optional(p.one_of(*VCOV)),
-        '{"iid", "hc0", "hc1", "hc2", "hc3", "cr1", "cr2"}, optional',
-        'By default "cr1" where there is a `cluster` or a `unit`, and otherwise "hc1".',
+        p.optional(CONLEY), "Conley, optional", "For standard errors that let nearby places be correlated."
     ),
     "method": _choice(("dr", "ipw", "reg"), "Doubly robust, propensity weights, or outcome regression."),
     "control_group": _choice(("never_treated", "not_yet_treated"), "Who the cohorts are compared with."),
@@ -89,10 +104,12 @@ VOCABULARY = {
     ),
     "alpha": Parameter(p.PROBABILITY, "float, default 0.05", "Intervals and bands have level 1 − alpha."),
     "random_state": Parameter(
-        p.SEED, "int or numpy generator, optional", "Seeds the bootstrap, if there is one."
+        p.SEED, "int or numpy generator, optional", "Seeds the bootstrap, or a survey's, if there is one."
     ),
     "n_jobs": Parameter(
-        p.JOBS, "int, optional", "Threads, for data of over a million rows. It changes no result."
+        p.JOBS,
+        "int, optional",
+        "Threads, for replicates and for data of over a million rows. It changes no result.",
     ),
     "progress": Parameter(
         p.FLAG,
@@ -102,13 +119,13 @@ VOCABULARY = {
 }
 
 
-def documented(docstring: str, names: list[str]) -> str:
+def documented(docstring: str, names: list[str], vocabulary: Mapping[str, Parameter]) -> str:
     """Add the parameters that a docstring leaves to the vocabulary at the end of its own."""
     head, heading, tail = inspect.cleandoc(docstring).partition("\n\nAttributes\n")
     own = re.findall(r"\w+", " ".join(re.findall(r"^([\w, ]+) : ", head, re.M)))
     entries = (
         f"\n{name} : {kind}\n{textwrap.indent(textwrap.fill(meaning, 100), '    ')}"
-        for name, (_, kind, meaning) in VOCABULARY.items()
+        for name, (_, kind, meaning) in vocabulary.items()
         if name in names and name not in own
     )
     return head + "".join(entries) + heading + tail if heading else docstring

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import diffdiff as dd
 
 ROLES = {"outcome": "y", "unit": "id", "time": "t", "first_treat": "g"}
+REPLICATES = [f"r{k}" for k in range(8)]
 BY_TREATMENT = {"first_treat": None, "treatment": "d"}
 
 
@@ -34,6 +35,18 @@ def simulate(n_units=160, seed=0):
     df["y"] = df.pop("level") + 0.2 * df.t * df.x + df.d * (1 + 0.3 * df.t) + rng.normal(size=len(df))
     df["eligible"] = rng.permutation(np.arange(n_units) % 2).repeat(6)  # `y` does not depend on it
     return df.assign(treated=(df.g > 0).astype(np.int64), post=(df.t >= 4).astype(np.int64))
+
+
+def surveyed(n_units=240, seed=0):
+    """The same in 6 strata of 4 PSUs, at 60 places, with replicates `r0` to `r7` of `w`."""
+    df, rng = simulate(n_units, seed), np.random.default_rng(seed + 1)
+    unit = df.id.to_numpy() - 1
+    psu, place = rng.permutation(n_units)[unit] % 24, rng.permutation(n_units)[unit] % 60
+    lat, lon = rng.uniform([45, 5], [50, 12], (60, 2))[place].T
+    df = df.assign(psu=psu, stratum=psu // 4, n_pop=8 + psu // 4, place=place, lat=lat, lon=lon)
+    df["y"] += 0.5 * rng.normal(size=(24, 6))[psu, df.t - 1]
+    df["times"], df["adult"] = rng.integers(1, 4, n_units)[unit], (rng.random(n_units) < 0.85)[unit]
+    return df.assign(**{name: df.w * rng.choice([0, 0.5, 1.5, 2], 24)[psu] for name in REPLICATES})
 
 
 def estimator(**options):

@@ -1,4 +1,6 @@
-"""Every estimator that reads data, with what tests/test_common.py must know of it. A new one adds a line."""
+"""Every estimator that reads data, with what the common tests must know of it. A new one adds a line."""
+
+import pytest
 
 import diffdiff as dd
 from tests.helpers import ROLES
@@ -41,3 +43,10 @@ class Entry:
 
     def fit(self, df, **options):
         return self.make(**options).fit(df).results_
+
+
+def each(takes=None, uses=None):
+    """Run a test on the estimators that have a parameter, or whose entry uses a role."""
+    entries = [Entry(cls) for cls in ESTIMATORS]
+    chosen = [e for e in entries if (takes is None or e.takes(takes)) and (uses is None or uses in e.roles)]
+    return pytest.mark.parametrize("entry", chosen, ids=lambda entry: entry.cls.__name__)

@@ -24,14 +24,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import diffdiff as dd
 from tests.helpers import BY_TREATMENT, counts, has_note, refused, saying, simulate, warned
-from tests.registry import ESTIMATORS, Entry
-
-
-def each(takes=None, uses=None):
-    """Run a test on the estimators that have a parameter, or whose entry uses a role."""
-    entries = [Entry(cls) for cls in ESTIMATORS]
-    chosen = [e for e in entries if (takes is None or e.takes(takes)) and (uses is None or uses in e.roles)]
-    return pytest.mark.parametrize("entry", chosen, ids=lambda entry: entry.cls.__name__)
+from tests.registry import ESTIMATORS, each
 
 
 def assert_same(results, expected, scale=1.0):

@@ -104,8 +104,9 @@ def read_binary(column: Column, notes: Notes) -> Floats:
         for label in present
     }
     if not set(meanings.values()) <= {0, 1, np.inf, -np.inf}:
+        marked = "rows to use" if column.role == "subpopulation" else "treated"
         raise column.error(
-            f"must hold 0 and 1, but holds {examples(present)}. Recode it so that 1 marks the treated."
+            f"must hold 0 and 1, but holds {examples(present)}. Recode it so that 1 marks the {marked}."
         )
     if words := [label for label in present if not is_number(label)]:
         n_rows = int(labels.isin(words)[codes].sum())

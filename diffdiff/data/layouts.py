@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints, Keys, is_sorted, sorting, take_last
+from diffdiff.data.sites import Usage
 
 
 class Census(NamedTuple):
@@ -24,7 +25,7 @@ class Census(NamedTuple):
     size: Floats  # (cohorts,) the weight of the cohort in an average over cohorts
     n_clusters: int
     sum_of_squares: float  # of the outcome
-    changing: int  # chunks of a panel in which weights or covariates change over time
+    changing: int  # chunks of a panel in which weights, replicates or covariates change over time
 
 
 class Group(NamedTuple):
@@ -48,6 +49,7 @@ class Panel:
     key: Keys  # (units,) of the unit's cluster
     n_cohorts: int
     eligible: Bools | None = None  # (units,) in a triple difference
+    sites: Ints | None = None  # (periods or 1, units), for a survey's or a spatial variance
 
     def __len__(self) -> int:
         return len(self.cohort)
@@ -61,6 +63,33 @@ class Panel:
         """What each unit adds to its cohort's size: its weight when it is first seen."""
         return self.w[0] if len(self.w) == 1 else self.w[self.seen.argmax(axis=0), np.arange(len(self))]
 
+    @property
+    def site(self) -> Ints | None:
+        """(units,). Only refits let it change over time."""
+        return None if self.sites is None else self.sites[0]
+
+    @property
+    def score_weight(self) -> Floats:
+        """(units,) the weight that goes with each score."""
+        return self.size
+
+    def usage(self, n_sites: int) -> Usage:
+        assert self.sites is not None
+        usage = Usage.of(self.sites[0], n_sites, self.size)
+        if len(self.sites) == 1:
+            return usage
+        w = np.broadcast_to(self.w, self.seen.shape)[self.seen]
+        return usage._replace(squares=Usage.of(self.sites[self.seen], n_sites, w).squares)
+
+    def reweighted(self, multipliers: Floats) -> Self:
+        """By one for each site. Rows that are left with no weight go."""
+        assert self.sites is not None
+        by_row = multipliers.take(self.sites)
+        panel, present = replace(self, w=self.w * by_row), by_row > 0
+        if len(present) > 1:
+            panel = replace(panel, y=self.y * present, seen=(present := present & self.seen))
+        return panel if (kept := present.any(axis=0)).all() else panel.take(np.flatnonzero(kept))
+
     def rows(self, first: int, stop: int, period: int | None = None) -> slice:
         """The units of the cohorts from `first` up to `stop`. They are the same in every period."""
         return slice(self._edges[first], self._edges[stop])
@@ -70,13 +99,14 @@ class Panel:
             yield Group(cohort, None, self.rows(cohort, cohort + 1))
 
     def take(self, units: Ints) -> Self:
-        names = ("y", "seen", "w", "x", "cohort", "cluster", "key", "eligible")
+        names = ("y", "seen", "w", "x", "cohort", "cluster", "key", "eligible", "sites")
         return replace(self, **_take(self, names, units))
 
     def restrict(self, cohort: Ints, periods: Bools, complete_only: bool = False) -> Self:
         """Renumber the cohorts (-1 drops one) and keep some periods. Units left with no row go."""
-        by_period = {name: getattr(self, name) for name in ("y", "seen", "w", "x")}
-        kept = {name: a[periods] for name, a in by_period.items() if len(a) > 1 and not periods.all()}
+        by_period = {name: getattr(self, name) for name in ("y", "seen", "w", "x", "sites")}
+        changing = {name: a for name, a in by_period.items() if a is not None and len(a) > 1}
+        kept = {} if periods.all() else {name: a[periods] for name, a in changing.items()}
         panel = replace(self, cohort=cohort[self.cohort], n_cohorts=int(cohort.max()) + 1, **kept)
         keep = (panel.cohort >= 0) & (panel.seen.all(axis=0) if complete_only else panel.seen.any(axis=0))
         return panel if keep.all() else panel.take(np.flatnonzero(keep))
@@ -88,7 +118,8 @@ class Panel:
             seen = self.seen[:, units]
             complete[cohort] = np.count_nonzero(seen.all(axis=0))
             rows[cohort] = complete[cohort] if complete[cohort] == seen.shape[1] else seen.sum(axis=1)
-        return _census(self, rows, np.diff(self._edges), complete, changing=len(self.w) + len(self.x) > 2)
+        changing = any(each is not None and len(each) > 1 for each in (self.w, self.x, self.sites))
+        return _census(self, rows, np.diff(self._edges), complete, changing)
 
     def as_cross_sections(self) -> "CrossSections":
         """Every observed row by itself. A unit's rows share its mean weight as their size."""
@@ -107,6 +138,7 @@ class Panel:
             n_cohorts=self.n_cohorts,
             n_periods=len(self.y),
             eligible=None if self.eligible is None else self.eligible[unit],
+            site=None if self.sites is None else self.sites[period % len(self.sites), unit],
         )
 
 
@@ -126,9 +158,24 @@ class CrossSections:
     n_cohorts: int
     n_periods: int
     eligible: Bools | None = None  # (rows,) in a triple difference
+    site: Ints | None = None  # (rows,), for a survey's or a spatial variance
 
     def __len__(self) -> int:
         return len(self.cohort)
+
+    @property
+    def score_weight(self) -> Floats:
+        return self.w
+
+    def usage(self, n_sites: int) -> Usage:
+        assert self.site is not None
+        return Usage.of(self.site, n_sites, self.w)
+
+    def reweighted(self, multipliers: Floats) -> Self:
+        assert self.site is not None
+        by_row = multipliers.take(self.site)
+        data = replace(self, w=self.w * by_row, size=self.size * by_row)
+        return data if by_row.all() else data.take(np.flatnonzero(by_row))
 
     @cached_property
     def _edges(self) -> list[int]:
@@ -146,7 +193,7 @@ class CrossSections:
             yield Group(cohort, period, self.rows(cohort, cohort + 1, period))
 
     def take(self, rows: Ints) -> Self:
-        names = ("y", "w", "x", "size", "period", "unit", "cohort", "cluster", "key", "eligible")
+        names = ("y", "w", "x", "size", "period", "unit", "cohort", "cluster", "key", "eligible", "site")
         return replace(self, **_take(self, names, rows))
 
     def restrict(self, cohort: Ints, periods: Bools) -> Self:

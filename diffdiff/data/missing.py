@@ -5,14 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from diffdiff.arrays import Bools
+from diffdiff.arrays import Bools, Floats
 from diffdiff.data.columns import Column
 from diffdiff.errors import DataError, Notes, count, examples
 
 
-def weighted_rows(weights: Column, notes: Notes) -> Bools:
-    """Check the weights, and mark the rows whose weight is not zero."""
-    w = weights.values.to_numpy()
+def check_weights(weights: Column, w: Floats) -> None:
     if (wrong := (w < 0) | (w == np.inf)).any():
         raise weights.error(
             f"is negative or infinite in {count(wrong.sum(), 'row')}: {examples(np.unique(w[wrong]))}. "
@@ -20,9 +18,34 @@ def weighted_rows(weights: Column, notes: Notes) -> Bools:
         )
     if not (w > 0).any():
         raise weights.error("is zero or missing in every row. Give some rows a positive weight.")
-    if n_zero := int((w == 0).sum()):
+
+
+def weighted_rows(weights: Column, notes: Notes) -> Bools:
+    """Mark the rows whose weight is not zero."""
+    keep = weights.values.to_numpy() != 0
+    if not keep.any():
+        raise weights.error("is zero in every row of the subpopulation. Give some of them a positive weight.")
+    if n_zero := len(keep) - int(np.count_nonzero(keep)):
         notes.warn(f"Dropped {count(n_zero, 'row')} where the {weights} is zero.")
-    return w != 0
+    return keep
+
+
+def subpopulation_rows(column: Column, notes: Notes) -> Bools:
+    if np.isinf(values := column.values.to_numpy()).any():
+        raise column.error("is infinite in some rows. It must hold 0 and 1.")
+    if not (keep := values == 1).any():
+        raise column.error("is 0 in every row, so the subpopulation is empty. Mark its rows with 1.")
+    notes.add(f"The {column} keeps {keep.sum():,} of {count(len(keep), 'row')} for the estimates.")
+    return keep
+
+
+def refuse_gaps(column: Column) -> None:
+    """In a column of a survey's design, to which `missing` does not apply."""
+    if (rows := _gaps(column.values).get("missing")) is not None and rows.any():
+        raise column.error(
+            f"is missing in {count(rows.sum(), 'row')} (index {examples(column.values.index[rows])}), so the "
+            "survey's design cannot be known. Fill it in, or remove the rows that are not part of the survey."
+        )
 
 
 def complete_rows(columns: Sequence[Column], missing: str, notes: Notes) -> Bools:

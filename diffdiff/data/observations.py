@@ -15,6 +15,7 @@ from diffdiff.data.design import condition
 from diffdiff.data.factors import Factor, singletons
 from diffdiff.data.periods import Timeline, read_periods
 from diffdiff.data.reading import Usable
+from diffdiff.data.sites import Sites, Usage, spatial_sites, survey_sites
 from diffdiff.data.units import Units, read_units, repeated_pairs
 from diffdiff.errors import DataError, Notes, count, listing
 
@@ -67,18 +68,48 @@ class Observations:
     clusters: list[Factor]
     timing: Timing | None
     rows: Ints | None = None  # the positions among the usable rows; None for all of them
+    sites: Sites | None = None  # of all the usable rows
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @cached_property
+    def site_codes(self) -> Ints:
+        """(rows,)."""
+        assert self.sites is not None
+        return self.sites.codes if self.rows is None else self.sites.codes.take(self.rows)
+
+    @cached_property
+    def site(self) -> Factor | None:
+        """The sites, if scores are to be summed by them."""
+        if self.sites is None or self.sites.refits:
+            return None
+        return Factor.numbered("site", self.site_codes, self.sites.n)
+
+    def usage(self) -> Usage:
+        """A row that the data hold several times, as a stack does, counts once."""
+        assert self.sites is not None
+        site, w = self.sites.codes, self.sites.usable.relative_weights
+        if self.rows is not None:
+            rows = np.flatnonzero(np.bincount(self.rows))
+            site, w = site[rows], None if w is None else w[rows]
+        return Usage.of(site, self.sites.n, w)
+
+    def squares_over_weights(self, z: Floats) -> float:
+        """Σ z² / w over the same rows, from a score for each row of the data."""
+        assert self.sites is not None
+        z = z if self.rows is None else np.bincount(self.rows, z, len(self.sites.codes)).astype(float)
+        w = self.sites.usable.relative_weights
+        return float(z @ (z if w is None else z / w))
 
     @property
     def n_units(self) -> int:
         return len(self) if self.unit is None else self.unit.n_levels
 
     def take(self, keep: Bools) -> Self:
-        rows = np.flatnonzero(keep)
-        if len(rows) == len(self):
-            return self
+        return self if keep.all() else self.at(np.flatnonzero(keep))
+
+    def at(self, rows: Ints) -> Self:
         # A column with several roles is one factor, and stays so.
         factors = dict.fromkeys([*filter(None, [self.unit]), *self.absorbed, *self.clusters])
         taken = {factor: factor.take(rows) for factor in factors}
@@ -92,6 +123,7 @@ class Observations:
             clusters=[taken[factor] for factor in self.clusters],
             timing=timing and replace(timing, period=timing.period[rows], cohort=timing.cohort[rows]),
             rows=rows if self.rows is None else self.rows[rows],
+            sites=self.sites,
         )
 
     def clustered(self) -> Self:
@@ -165,6 +197,21 @@ class Reader:
         """(rows,) position in the timeline."""
         return repeated(self.cycle[0], len(self.values("outcome")))
 
+    @cached_property
+    def sites(self) -> Sites | None:
+        """None where the variance is the estimator's own."""
+        roles = self.usable.roles
+        if roles.design:
+            return survey_sites(self.usable, roles.design, self.units, self.notes)
+        if roles.conley:
+            return spatial_sites(self.usable, roles.conley, self.units, self._periods_of_lags, self.notes)
+        return None
+
+    def _periods_of_lags(self) -> tuple[Ints, Timeline]:
+        if "time" in self.columns:
+            return self.period, self.timeline
+        return read_periods(self.columns["post"], self.notes)
+
     def factor(self, column: Column) -> Factor:
         """The unit and the time have their own readers, whichever role asks for them."""
         name = column.name
@@ -223,7 +270,10 @@ class Reader:
         clusters: list[Hashable],
         timing: Timing | None = None,
     ) -> Observations:
-        """With the method's own `effects` first, and then those that the user asked to absorb."""
+        """With the method's own `effects` first, and then those that the user asked to absorb.
+
+        A survey's PSUs take the place of the `clusters`.
+        """
         by_name = {column.name: column for column in self.usable.columns if column.role in _LABELS}
         absorbed = {frozenset(effect.names): effect for effect in effects}
         for names in self.usable.absorbed:
@@ -231,13 +281,14 @@ class Reader:
                 self.notes.add(f"The effect [{'^'.join(map(str, names))}] is given twice, and counts once.")
             else:
                 absorbed[frozenset(names)] = reduce(Factor.crossed, (self.factor(by_name[n]) for n in names))
-        unit = self.columns.get("unit")
+        unit, psu = self.columns.get("unit"), self.sites.psu() if self.sites else None
         return Observations(
             y=self.values("outcome"),
-            weights=self.usable.relative_weights(),
+            weights=self.usable.relative_weights,
             terms=terms,
             unit=None if unit is None else self.factor(unit),
             absorbed=list(absorbed.values()),
-            clusters=[self.factor(by_name[name]) for name in clusters],
+            clusters=[psu] if psu else [self.factor(by_name[name]) for name in clusters],
             timing=timing,
+            sites=self.sites,
         )

@@ -1,7 +1,8 @@
 """The one door for data: find the columns in use, convert them, and drop the rows that cannot be used."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -20,91 +21,57 @@ from diffdiff.data.columns import (
 from diffdiff.data.covariates import Covariates
 from diffdiff.data.formulas import ModelFormula
 from diffdiff.data.frames import Table
-from diffdiff.data.missing import complete_rows, weighted_rows
+from diffdiff.data.frequencies import repeat_rows
+from diffdiff.data.missing import check_weights, complete_rows, refuse_gaps, subpopulation_rows, weighted_rows
 from diffdiff.data.periods import read_periods
-from diffdiff.errors import DataError, Notes, ParameterError, label_text
-
-_SINGLE = (
-    *("outcome", "time", "unit", "first_treat", "treatment", "treated", "post"),
-    *("eligible", "weights", "population"),
-)
-_TIMINGS = {
-    "first_treat": "`first_treat` (each unit's first treated period)",
-    "treatment": "`treatment` (its treatment in each period)",
-    "treated": "`treated` with `post` (in the treated group; after the start)",
-}
-
-
-@dataclass(frozen=True)
-class Roles:
-    """Which column plays which part."""
-
-    formula: str | None = None
-    outcome: Hashable = None
-    time: Hashable = None
-    unit: Hashable = None
-    first_treat: Hashable = None
-    treatment: Hashable = None
-    treated: Hashable = None
-    post: Hashable = None
-    weights: Hashable = None
-    population: Hashable = None
-    cluster: Hashable | Sequence[Hashable] = None
-    absorb: Hashable | Sequence[Hashable] = None
-    covariates: str | Sequence[Hashable] | None = None
-    eligible: Hashable = None
-
-    @classmethod
-    def of(cls, estimator: object) -> Self:
-        """Take the roles from an estimator's parameters of the same names."""
-        return cls(**{role.name: getattr(estimator, role.name, None) for role in fields(cls)})
-
-    def timing(self, *ways: str) -> str:
-        """Check that exactly one of these ways to say who is treated when is given, and return it."""
-        given = [way for way in _TIMINGS if getattr(self, way) is not None]
-        if len(given) != 1 or (self.treated is None) != (self.post is None):
-            *others, last = (_TIMINGS[way] for way in ways)
-            raise ParameterError(f"Give exactly one of {', '.join(others)} and {last}.")
-        if self.treatment is not None and self.unit is None:
-            raise ParameterError(
-                "`treatment` needs `unit` to tell who adopts when. Without one, give `first_treat`."
-            )
-        return given[0]
-
-    @property
-    def clusters(self) -> list[Hashable]:
-        """The columns that `cluster` names."""
-        return list(dict.fromkeys(_listed(self.cluster)))
-
-    @property
-    def clustered_by(self) -> str | None:
-        name = dict(self.named()).get("cluster", self.unit)
-        return None if name is None else str(name)
-
-    def named(self) -> list[tuple[str, Hashable]]:
-        """Each (role, column name) but the covariates and absorbed effects. The unit is read only once."""
-        named = [(role, getattr(self, role)) for role in _SINGLE]
-        named += [("cluster", name) for name in self.clusters if name != self.unit]
-        return [(role, name) for role, name in named if name is not None]
+from diffdiff.data.places import COORDINATES, read_coordinate
+from diffdiff.data.roles import Roles
+from diffdiff.data.survey_design import SurveyDesign
+from diffdiff.errors import DataError, Notes, count, label_text
+from diffdiff.parameters import listed
 
 
 @dataclass(frozen=True)
 class Usable:
     """The columns in use, on the usable rows. Those that hold values are float64."""
 
+    roles: Roles
     columns: list[Column]
     terms: list[Column]  # of the covariates, or of a formula's right side
     covariates: Covariates
     absorbed: list[tuple[Hashable, ...]]  # the columns of each absorbed effect
+    as_read: list[Column]  # on every row of the frame, with the survey's columns too
     position: Ints | None = None  # of each row in the frame; None where all are usable
 
-    def playing(self, role: str) -> list[Column]:
-        return [column for column in self.columns if column.role == role]
+    def playing(self, *roles: str) -> list[Column]:
+        return [column for column in self.columns if column.role in roles]
 
+    def whole(self, *roles: str) -> list[Column]:
+        """On every row of the frame, from which a survey's design is read."""
+        return [column for column in self.as_read if column.role in roles]
+
+    @property
+    def rows(self) -> Ints | slice:
+        """Takes the usable rows from those of the frame."""
+        return slice(None) if self.position is None else self.position
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.columns[0].values)
+
+    @property
+    def n_whole(self) -> int:
+        return len(self.as_read[0].values)
+
+    @cached_property
+    def largest_weight(self) -> float:
+        return max((float(column.values.to_numpy().max()) for column in self.playing("weights")), default=1.0)
+
+    @cached_property
     def relative_weights(self) -> Floats | None:
         """The weights over their largest, as their scale never matters."""
         weights = [column.values.to_numpy() for column in self.playing("weights")]
-        return weights[0] / weights[0].max() if weights else None
+        return weights[0] / self.largest_weight if weights else None
 
     def take(self, keep: Bools) -> Self:
         if keep.all():
@@ -125,12 +92,13 @@ def read_columns(df: Any, roles: Roles, missing: str, notes: Notes, dose: bool =
         covariates = Covariates(model.terms.columns(table.names), model.terms)
     absorbed = _absorbed(roles, model, table.names)
     wanted += [("absorb", name) for name in dict.fromkeys(name for each in absorbed for name in each)]
-    columns = table.columns(wanted + [("covariate", name) for name in covariates.names])
-    read = Usable([_typed(column, covariates, dose, notes) for column in columns], [], covariates, absorbed)
-
-    for weights in read.playing("weights"):
-        read = read.take(weighted_rows(weights, notes))
+    wanted += [("covariate", name) for name in covariates.names]
+    columns = [
+        _typed(column, covariates, dose, notes) for column in table.columns(wanted + roles.of_survey())
+    ]
+    read = _sampled(Usable(roles, columns[: len(wanted)], [], covariates, absorbed, columns), notes)
     read = read.take(complete_rows([c for c in read.columns if c.role != "first_treat"], missing, notes))
+    read = _repeated_by_frequency(read, notes)
     # A formula can make gaps of its own. Its terms are then built again, as if the rows were absent.
     while True:
         terms, outcome = covariates.terms(read.playing("covariate")), _outcome(model, read)
@@ -144,8 +112,50 @@ def read_columns(df: Any, roles: Roles, missing: str, notes: Notes, dose: bool =
     return replace(read, columns=[outcome, *others], terms=terms)
 
 
-def _listed(names: Hashable | Sequence[Hashable]) -> list[Hashable]:
-    return list(names) if isinstance(names, list | tuple) else [] if names is None else [names]
+def read_microdata(
+    df: Any, by: list[Hashable], outcomes: list[Hashable], survey: SurveyDesign, notes: Notes
+) -> tuple[Usable, SurveyDesign]:
+    """The rows that lie in a cell, whose outcomes may have gaps. Frequencies become repeated rows."""
+    sampling, none = replace(survey, weight_type="sampling"), Covariates([])
+    roles = Roles(survey=sampling).with_survey()
+    wanted = [*(("by", name) for name in by), *(("outcome", name) for name in outcomes), *roles.named()]
+    columns = [_typed(each, none, False, notes) for each in Table(df).columns(wanted + roles.of_survey())]
+    if survey.weight_type == "frequency" and roles.weights is not None:
+        weights = columns.pop(len(wanted := wanted[:-1]))
+        refuse_gaps(weights)
+        check_weights(weights, weights.values.to_numpy())
+        columns = repeat_rows(weights, columns, None)[1]
+    read = _sampled(Usable(roles, columns[: len(wanted)], [], none, [], columns), notes)
+    return read.take(complete_rows(read.playing("by"), "drop", notes)), sampling
+
+
+def _sampled(read: Usable, notes: Notes) -> Usable:
+    """The rows that are in the subpopulation and have weight, once the survey's columns are known whole."""
+    if read.roles.survey is not None:
+        weights = [] if read.roles.weight_type == "precision" else read.whole("weights")
+        for column in weights + read.whole("subpopulation", "strata", "psu", "fpc"):
+            refuse_gaps(column)
+    for column in read.whole("weights"):
+        check_weights(column, column.values.to_numpy())
+    for column in read.whole("subpopulation"):
+        read = read.take(subpopulation_rows(column, notes))
+    for column in read.playing("weights"):
+        read = read.take(weighted_rows(column, notes))
+    return read
+
+
+def _repeated_by_frequency(read: Usable, notes: Notes) -> Usable:
+    """With frequency weights, the data that they stand for, which have no weights."""
+    if read.roles.weight_type != "frequency" or not (weights := read.playing("weights")):
+        return read
+    units = read.playing("unit") if read.roles.panel is None or read.roles.panel else []
+    others = [column for column in read.columns if column.role != "weights"]
+    rows, columns = repeat_rows(weights[0], others, units[0] if units else None)
+    notes.add(
+        f"Each {'unit' if units else 'row'} counts as often as the {weights[0]} says, so "
+        f"{count(read.n_rows, 'row')} stand for {len(rows):,}."
+    )
+    return replace(read, columns=columns, position=rows if read.position is None else read.position[rows])
 
 
 def _absorbed(
@@ -156,7 +166,7 @@ def _absorbed(
         for part in parts:
             part.check_column(part.name, available)
         effects.append(tuple(part.name for part in parts))
-    for entry in _listed(roles.absorb):
+    for entry in listed(roles.absorb):
         is_pair = isinstance(entry, str) and entry not in available and "^" in entry
         effects.append(tuple(name.strip() for name in str(entry).split("^")) if is_pair else (entry,))
     return effects
@@ -175,9 +185,11 @@ def _typed(column: Column, covariates: Covariates, dose: bool, notes: Notes) -> 
     """Convert the columns that hold values. Those that hold labels stay as they are."""
     if column.role in ("outcome", "weights", "population"):
         return column.holding(read_numbers(column))
+    if column.role in COORDINATES:
+        return column.holding(read_coordinate(column))
     if column.role == "treatment" and dose:
         return column.holding(read_dose(column, notes))
-    if column.role in ("treatment", "treated", "eligible"):
+    if column.role in ("treatment", "treated", "eligible", "subpopulation"):
         return column.holding(read_binary(column, notes))
     if column.role == "post":
         return column.holding(_read_post(column, notes))

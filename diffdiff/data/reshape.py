@@ -46,7 +46,11 @@ def to_panel(rows: Rows, periods_apart: bool = False) -> list[Panel]:
             condition(x.swapaxes(0, 1), seen)
     w = ones if rows.weights is None else by_unit(rows.weights)
     y, order = scatter(rows.y), split_codes(rows.cohort, rows.eligible)
-    panel = Panel(y, seen, w, x, rows.cohort, rows.cluster, rows.key, len(rows.cohorts), rows.eligible)
+    site = None
+    if rows.sites is not None:
+        site = rows.sites.by_unit(units, rows_may_differ=rows.changing_weights)
+        site = scatter(rows.sites.codes) if site is None else site[None]
+    panel = Panel(y, seen, w, x, rows.cohort, rows.cluster, rows.key, len(rows.cohorts), rows.eligible, site)
     return [panel.take(piece) for piece in _pieces(rows, rows.cluster, order)]
 
 
@@ -70,12 +74,13 @@ def to_cross_sections(rows: Rows) -> list[CrossSections]:
         n_cohorts=n_cohorts,
         n_periods=len(rows.timeline.values),
         eligible=None if rows.eligible is None else rows.eligible[codes],
+        site=None if rows.sites is None else rows.sites.codes,
     )
     order = split_codes(data.period * n_cohorts + data.cohort, data.eligible)
     return [data.take(piece) for piece in _pieces(rows, data.cluster, order)]
 
 
-def _placement(rows: Rows) -> tuple[Callable[[Floats], Floats], Bools]:
+def _placement(rows: Rows) -> tuple[Callable[[Any], Any], Bools]:
     """A function that lays a column out as periods by units, and the places that have a row."""
     units = rows.units
     shape = n_periods, n_units = len(rows.timeline.values), len(units)

@@ -10,7 +10,9 @@ from diffdiff.data.adoption import Cohorts
 from diffdiff.data.columns import Column
 from diffdiff.data.observations import Reader
 from diffdiff.data.periods import Timeline
-from diffdiff.data.reading import Roles, read_columns
+from diffdiff.data.reading import read_columns
+from diffdiff.data.roles import Roles
+from diffdiff.data.sites import Sites
 from diffdiff.data.units import Units, read_clusters
 from diffdiff.errors import Notes
 
@@ -34,6 +36,8 @@ class Rows:
     linear: bool = True  # does the method depend on the covariates only through the space that they span?
     eligible: Bools | None = None  # (units,) in a triple difference
     if_repeated: str = "pass panel=False"  # the advice where a unit has two rows in one period
+    sites: Sites | None = None
+    changing_weights: bool = True  # does the method allow them within a unit?
 
     @property
     def period(self) -> Ints:
@@ -70,7 +74,7 @@ def _rows(reader: Reader, adoption: Column, cohort: Ints, cohorts: Cohorts) -> R
     cluster, key = read_clusters(reader.usable.playing("cluster"), reader.units)
     return Rows(
         y=reader.values("outcome"),
-        weights=reader.usable.relative_weights(),
+        weights=reader.usable.relative_weights,
         covariates=[term.values for term in terms],
         terms=[term.label for term in terms],
         cycle=cycle,
@@ -82,6 +86,7 @@ def _rows(reader: Reader, adoption: Column, cohort: Ints, cohorts: Cohorts) -> R
         key=key,
         adoption=str(adoption),
         eligible=_eligible(reader, adoption, cohort, cohorts.starts <= timeline.values[-1]),
+        sites=reader.sites,
     )
 
 

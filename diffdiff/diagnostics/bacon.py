@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 from diffdiff import parameters as p
 from diffdiff.base import estimator
 from diffdiff.data.observations import Reader, Term
-from diffdiff.data.reading import Roles, read_columns
+from diffdiff.data.reading import read_columns
+from diffdiff.data.roles import Roles
 from diffdiff.diagnostics.comparisons import Groups, compare_adjusted, compare_plain
 from diffdiff.errors import DataError, Notes, ParameterError, count
 from diffdiff.estimators.regression.base import LeastSquares
@@ -18,6 +19,7 @@ from diffdiff.ols.blocks import by_row
 from diffdiff.ols.fit import fit_model
 from diffdiff.ols.model import Model
 from diffdiff.results.decomposition import BaconResults
+from diffdiff.vocabulary import VOCABULARY, Parameter
 
 
 @estimator
@@ -48,6 +50,7 @@ class BaconDecomposition(LeastSquares[BaconResults]):
     ['treated_vs_never', 'earlier_vs_later', 'later_vs_earlier']
     """
 
+    _vocabulary: ClassVar[Mapping[str, Parameter]] = VOCABULARY
     _rules: ClassVar[Mapping[str, p.Rule]] = {"always_treated": p.one_of("separate", "pool")}
 
     first_treat: str | None = None
@@ -81,7 +84,7 @@ class BaconDecomposition(LeastSquares[BaconResults]):
             notes,
         )
         is_effect = fitted.fit.model.of_kind("effect").astype(float)
-        att = fitted.effect(is_effect)
+        att, survey = fitted.headline(is_effect)
         if len(data.terms) > 1:
             direction = fitted.fit.direction(is_effect)  # X M c is the treatment's residual, times c'Mc
             residual = by_row(fitted.fit.blocks(), direction / direction[fitted.fit.model.term_columns[0]])
@@ -98,6 +101,7 @@ class BaconDecomposition(LeastSquares[BaconResults]):
             within_estimate=parts.within_estimate,
             att_all_rows=float(on_all_rows.estimate[0]),
             n_always_treated=groups.n_always,
+            survey=survey,
             _reporting=fitted.reporting,
             **self._fields(fitted, ("Design", design)),
         )
@@ -107,6 +111,7 @@ def decompose_like(regression: TwoWayFixedEffects, df: Any) -> BaconResults:
     """With the roles of the regression, which may give its treatment as `treated` and `post`."""
     shared = set(BaconDecomposition().get_params()) & set(regression.get_params())
     bacon = BaconDecomposition(**{name: getattr(regression, name) for name in shared})
+    bacon.vcov = Roles.of(regression).conley
 
     def work(notes: Notes) -> BaconResults:
         roles = regression._roles()
@@ -114,7 +119,7 @@ def decompose_like(regression: TwoWayFixedEffects, df: Any) -> BaconResults:
             raise ParameterError(
                 "`decompose` splits a coefficient with unit and time effects alone, not `absorb`."
             )
-        if regression._vcov != "cr1" or regression.n_bootstrap:
+        if not roles.has_sites and (regression._vcov != "cr1" or regression.n_bootstrap):
             notes.add("The decomposition reports 'cr1' inference, whatever `vcov` and `n_bootstrap` are.")
         reader = Reader(read_columns(df, _with_time(roles), bacon.missing, notes), notes)
         if roles.treated is not None:

@@ -31,12 +31,15 @@ class Chunks(Generic[C]):
         The order of the sum is fixed, so `n_jobs` changes no digit. A long pass reports its way
         through each chunk with `progress.advance`, in amounts that add up to 1.
         """
+        return reduce(_add, self.each(function, label))
+
+    def each(self, function: Callable[[C], T], label: str) -> Iterable[T]:
+        """The same pass, with the chunks' results in their order."""
         progress.stage(label, len(self.chunks))
-        results: Iterable[T] = map(function, self.chunks)
-        if len(self.chunks) > 1 and effective_n_jobs(self.n_jobs) > 1:
-            threads = Parallel(self.n_jobs, require="sharedmem", return_as="generator")
-            results = threads(delayed(copy_context().run)(function, chunk) for chunk in self.chunks)
-        return reduce(_add, results)
+        if len(self.chunks) == 1 or effective_n_jobs(self.n_jobs) == 1:
+            return map(function, self.chunks)
+        threads = Parallel(self.n_jobs, require="sharedmem", return_as="generator")
+        return threads(delayed(copy_context().run)(function, chunk) for chunk in self.chunks)
 
     def sum_each(self, function: Callable[..., T], *arguments: Sequence[Any], label: str) -> list[T]:
         """Run `function(chunk, a, b, ...)` for each a, b, ... of the `arguments`, all in one pass."""

@@ -14,7 +14,8 @@ from diffdiff.inference.satterthwaite import Satterthwaite
 from diffdiff.inference.scores import Root
 from diffdiff.linalg.matrices import compact, row_products
 
-_LARGEST_EIGENPROBLEM = 2_000
+LARGEST_EIGENPROBLEM = 2_000
+CANCELLED = 2e-12  # a difference of variances up to this share of their sum is 0, but for rounding
 
 
 class Covariance(ABC):
@@ -101,12 +102,13 @@ class FactoredCovariance(Covariance):
         resolution = abs(jacobian) @ self.resolution
         return replace(self, loadings=(jacobian @ self.loadings).tocsr(), resolution=resolution)
 
-    def plus(self, loadings: Sparse, roots: tuple[Root, ...]) -> Self:
+    def plus(self, other: "FactoredCovariance") -> Self:
         """Add an independent error, with scores of its own."""
-        shifted = tuple(Root(columns + self.loadings.shape[1], values) for columns, values in roots)
-        return replace(
-            self, loadings=sparse.hstack([self.loadings, loadings]).tocsr(), roots=self.roots + shifted
-        )
+        loadings = sparse.hstack([self.loadings, other.loadings]).tocsr()
+        draws = None
+        if self.draws is not None and other.draws is not None:  # its draws meet others' multipliers
+            draws = np.vstack([self.draws, np.roll(other.draws, 1, axis=1)])
+        return replace(self, loadings=loadings, roots=self.roots + self._after_own(other.roots), draws=draws)
 
     def df(self) -> Floats | None:
         return None if self.satterthwaite is None else self.satterthwaite.df(self.loadings)
@@ -120,11 +122,15 @@ class FactoredCovariance(Covariance):
                 total[rows, span] += factor[rows] @ factor[span].T
         return total
 
-    def analytic_se(self) -> Floats:
+    def variances(self) -> Floats:
+        """The diagonal of L (Σ R R') L'."""
         variances = np.zeros(len(self))
         for factor in self._factors():
             variances += np.einsum("ij,ij->i", factor, factor)
-        return _above(np.sqrt(variances), self.resolution)
+        return variances
+
+    def analytic_se(self) -> Floats:
+        return _above(np.sqrt(self.variances()), self.resolution)
 
     def se(self) -> Floats:
         draws = self.bootstrap_draws()
@@ -134,7 +140,7 @@ class FactoredCovariance(Covariance):
         return None if self.draws is None else self.loadings @ self.draws
 
     def normal_draws(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
-        if len(self) <= _LARGEST_EIGENPROBLEM:
+        if len(self) <= LARGEST_EIGENPROBLEM:
             yield from super().normal_draws(n_draws, rng)
             return
         for part in blocks(0, n_draws, 256):
@@ -142,6 +148,9 @@ class FactoredCovariance(Covariance):
             for columns, values in self.roots:
                 sums[columns] += values @ rng.standard_normal((values.shape[1], sums.shape[1]))
             yield self.loadings @ sums
+
+    def _after_own(self, roots: tuple[Root, ...]) -> tuple[Root, ...]:
+        return tuple(Root(columns + self.loadings.shape[1], values) for columns, values in roots)
 
     def _factors(self) -> Iterator[Floats]:
         """Dense blocks F of L R, with V = Σ F F'."""
@@ -181,6 +190,41 @@ class AdjustedCovariance(FactoredCovariance):
         return Covariance.normal_draws(self, n_draws, rng)
 
 
+@dataclass(frozen=True, kw_only=True)
+class SignedCovariance(FactoredCovariance):
+    """V = L (Σ R R' − Σ N N') L', of a survey's design or a map. Its draws serve only the band.
+
+    A spatial V need not be positive semidefinite, and is then treated as an `AdjustedCovariance` is.
+    """
+
+    subtracted: tuple[Root, ...]
+
+    def plus(self, other: FactoredCovariance) -> Self:
+        assert isinstance(other, SignedCovariance)
+        return replace(super().plus(other), subtracted=self.subtracted + self._after_own(other.subtracted))
+
+    def matrix(self) -> Floats:
+        added, subtracted = self._parts()
+        total = added.matrix()
+        total -= subtracted.matrix()
+        return total
+
+    def analytic_se(self) -> Floats:
+        added, subtracted = (part.variances() for part in self._parts())
+        variances = np.where(added - subtracted > CANCELLED * (added + subtracted), added - subtracted, 0)
+        return _above(np.sqrt(variances), self.resolution)
+
+    def se(self) -> Floats:
+        return self.analytic_se()
+
+    def normal_draws(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
+        return Covariance.normal_draws(self, n_draws, rng)
+
+    def _parts(self) -> Iterator[FactoredCovariance]:
+        for roots in (self.roots, self.subtracted):
+            yield FactoredCovariance(self.loadings, roots, None, self.resolution)
+
+
 @dataclass(frozen=True)
 class ResampledCovariance(Covariance):
     """The covariance of refits. A refit that lacks an estimate is left out for that estimate alone."""
@@ -194,18 +238,43 @@ class ResampledCovariance(Covariance):
     def transform(self, jacobian: Sparse) -> Self:
         return replace(self, refits=jacobian @ self.refits, resolution=abs(jacobian) @ self.resolution)
 
+    def holding(self, estimate: Floats, refits: Floats) -> Self:
+        """For estimates that each refit computes anew, since they are not linear in the others."""
+        return replace(self, refits=refits)
+
     def matrix(self) -> Floats:
-        deviations = self._deviations()
-        return deviations @ deviations.T
+        root = self.root()
+        return root @ root.T
 
     def analytic_se(self) -> Floats:
-        return _above(np.linalg.norm(self._deviations(), axis=1), self.resolution)
+        return _above(np.linalg.norm(self.root(), axis=1), self.resolution)
 
-    def _deviations(self) -> Floats:
-        """Scaled so that their products are a valid covariance, with each variance from its own refits."""
+    def root(self) -> Floats:
+        """The deviations, scaled so that each variance is from its own refits, in a valid covariance."""
         known = np.isfinite(self.refits)
         values, n = np.where(known, self.refits, 0), known.sum(axis=1, keepdims=True)
         return (values - ratio(values.sum(axis=1, keepdims=True), n)) * known * np.sqrt(ratio(1, n - 1))
+
+
+@dataclass(frozen=True)
+class ReplicateCovariance(ResampledCovariance):
+    """Of a survey's replicates, each with its own factor, which stays where others are left out."""
+
+    centre: Floats | None  # (estimates,); None for the mean of the replicates
+    factors: Floats  # (replicates,)
+
+    def transform(self, jacobian: Sparse) -> Self:
+        centre = None if self.centre is None else jacobian @ self.centre
+        return replace(super().transform(jacobian), centre=centre)
+
+    def holding(self, estimate: Floats, refits: Floats) -> Self:
+        return replace(self, refits=refits, centre=None if self.centre is None else estimate)
+
+    def root(self) -> Floats:
+        known, centre = np.isfinite(self.refits) & (self.factors > 0), self.centre
+        if centre is None:
+            centre = ratio(np.where(known, self.refits, 0).sum(axis=1), known.sum(axis=1))
+        return np.nan_to_num(self.refits - centre[:, None]) * known * np.sqrt(self.factors)
 
 
 def _above(se: Floats, floor: Floats | float) -> Floats:

@@ -21,6 +21,11 @@ class Inverted(NamedTuple):
     upper: float
 
 
+def t_stat(estimate: Floats | float, se: Floats | float, df: Floats | float) -> Any:
+    """NaN where there are no degrees of freedom."""
+    return np.where(df == 0, np.nan, np.divide(estimate, se))
+
+
 def p_value(t_stat: Floats | float, df: Floats | float) -> Floats:
     """Two-sided: normal where `df` is infinite, otherwise Student's t."""
     return 2 * (special.ndtr(-np.abs(t_stat)) if np.isinf(df).all() else special.stdtr(df, -np.abs(t_stat)))
@@ -38,7 +43,7 @@ def simultaneous_critical_value(covariance: Covariance, se: Floats, alpha: float
     """
     pointwise = pointwise_critical_value(alpha, df)
     rows = np.flatnonzero(np.isfinite(se))
-    if len(rows) == 0:
+    if len(rows) == 0 or df == 0:
         return pointwise
     covariance = covariance.take(rows)
     draws = covariance.bootstrap_draws()

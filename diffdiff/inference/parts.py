@@ -1,6 +1,9 @@
 """The covariance of estimates whose error is a sum of parts, each with scores on a regression's blocks."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,9 +13,10 @@ from diffdiff.arrays import Floats, Ints
 from diffdiff.engines.chunks import Chunks
 from diffdiff.inference.covariance import Covariance
 from diffdiff.inference.scores import Scores, ScoreSums
+from diffdiff.inference.site_sums import SiteSums
 from diffdiff.inference.variance import Variance
 from diffdiff.linalg.matrices import Matrix, place
-from diffdiff.ols.blocks import Chunk
+from diffdiff.ols.blocks import Block, Chunk
 from diffdiff.ols.members import Members
 from diffdiff.ols.model import Model
 
@@ -22,27 +26,50 @@ Local: TypeAlias = tuple[Ints, Floats]  # a part's columns in one block, and (th
 class Part(NamedTuple):
     rows: Ints  # the estimates that it bears on
     loadings: Matrix  # (those, its columns)
-    scores: Callable[[Chunk], Iterator[Local]]  # block after block
+    scores: Callable[[Members], Iterator[Local]]  # block after block
+    # Takes loadings on its columns to a function for each row's score; None where `att` has no such error.
+    by_row: Callable[[Floats], Callable[[Block], Floats]] | None = None
 
 
-def covariance_of(
-    parts: list[Part], model: Model, chunks: Chunks[Chunk], variance: Variance, scale: Floats
-) -> Covariance:
-    """`scale` is as for `Variance.covariance`."""
-    edges = np.cumsum([0, *(part.loadings.shape[1] for part in parts)])
+@dataclass(frozen=True)
+class Parts:
+    parts: list[Part]
+    model: Model
+    chunks: Chunks[Chunk]
 
-    def scores(chunk: Chunk) -> Iterator[Scores]:
+    def covariance(self, variance: Variance, scale: Floats) -> Covariance:
+        """`scale` is as for `Variance.covariance`."""
+        edges = self._edges
+
+        def run(chunk: Chunk) -> ScoreSums | SiteSums:
+            members = Members(self.model, chunk)
+            return variance.sums(self._scores(members), members, edges[-1])
+
+        placed = [(p.rows, np.arange(edges[j], edges[j + 1]), p.loadings) for j, p in enumerate(self.parts)]
+        loadings = sparse.csr_array(place(placed, (len(scale), edges[-1])))
+        return variance.covariance(self.chunks.sum(run, "Standard errors"), loadings, scale)
+
+    def squares_over_weights(self, loadings: Floats) -> float:
+        """Σ z² / w over rows, of the z that these loadings make of the parts' columns."""
+        z = np.zeros(len(self.model.data))
+        for part, own in zip(self.parts, np.split(loadings, self._edges[1:-1]), strict=True):
+            if part.by_row is not None:
+                scores = part.by_row(own)
+                for block in chain(*self.chunks.chunks):
+                    z[block.rows] += scores(block)
+        return self.model.data.squares_over_weights(z)
+
+    @cached_property
+    def _edges(self) -> Ints:
+        return np.cumsum([0, *(part.loadings.shape[1] for part in self.parts)])
+
+    def _scores(self, members: Members) -> Iterator[Scores]:
         stop = 0
-        for local in zip(*(part.scores(chunk) for part in parts), strict=True):
-            columns = np.concatenate([first + own for first, (own, _) in zip(edges, local, strict=False)])
+        for local in zip(*(part.scores(members) for part in self.parts), strict=True):
+            columns = np.concatenate(
+                [first + own for first, (own, _) in zip(self._edges, local, strict=False)]
+            )
             values = np.concatenate([values for _, values in local])
             rows = slice(stop, stop := stop + values.shape[1])
             if len(columns):
                 yield Scores(rows, columns, values)
-
-    def run(chunk: Chunk) -> ScoreSums:
-        return variance.sums(scores(chunk), Members(model, chunk), edges[-1])
-
-    placed = [(part.rows, np.arange(edges[j], edges[j + 1]), part.loadings) for j, part in enumerate(parts)]
-    loadings = sparse.csr_array(place(placed, (len(scale), edges[-1])))
-    return variance.covariance(chunks.sum(run, "Standard errors"), loadings, scale)

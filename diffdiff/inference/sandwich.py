@@ -15,8 +15,10 @@ from diffdiff.errors import Notes, count
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.covariance import FactoredCovariance
 from diffdiff.inference.cr2 import bias_reduced
+from diffdiff.inference.dependence import Dependence
 from diffdiff.inference.scores import Root, Scores, ScoreSums, sum_scores
-from diffdiff.inference.variance import ONE_CLUSTER, ROUNDING
+from diffdiff.inference.site_sums import SiteSums
+from diffdiff.inference.variance import ONE_CLUSTER, ROUNDING, Variance
 from diffdiff.ols.blocks import Chunk, local_vectors
 from diffdiff.ols.explicit import Explicit
 from diffdiff.ols.fit import Linearised
@@ -36,11 +38,20 @@ class Sandwich(NamedTuple):
     factor: float  # the small-sample factor
 
 
-def sandwich(fit: Linearised, vcov: str, notes: Notes, multipliers: Bootstrap | None = None) -> Sandwich:
-    """`multipliers` of the clusters' scores go with "cr1" on one column."""
+def sandwich(
+    fit: Linearised,
+    vcov: str,
+    dependence: Dependence | None,
+    notes: Notes,
+    multipliers: Bootstrap | None = None,
+) -> Sandwich:
+    """`multipliers` of the clusters' scores go with "cr1" on one column. A `dependence` replaces both."""
     model, n_scores = fit.model, len(fit.scored)
+    g = min((cluster.n_levels for cluster in model.data.clusters), default=model.n_obs)
+    if dependence is not None:
+        variance = Variance(g, None, dependence=dependence)
+        return Sandwich(_by_site(fit, variance), variance.df, variance.n_reported, 1)
     n, k = model.n_obs, fit.n_parameters(apart_from_nested=vcov == "cr1")
-    g = min((cluster.n_levels for cluster in model.data.clusters), default=n)
     df = float(g - 1 if vcov in CLUSTERED else max(n - k, 0))
     if g < 2:
         notes.warn(ONE_CLUSTER)
@@ -54,8 +65,7 @@ def sandwich(fit: Linearised, vcov: str, notes: Notes, multipliers: Bootstrap | 
         )
 
     factor = cluster_factor(n, k, g) if vcov in ("hc1", "cr1") else 1.0
-    noise = ROUNDING * fit.outcome_scale + CANCELLED * np.sqrt(fit.sum_of_squares / n)
-    resolution = noise * np.sqrt((fit.loadings**2).sum(axis=1))
+    resolution = _resolution(fit)
 
     def scaled(factor: float, roots: tuple[Root, ...], draws: Floats | None = None) -> FactoredCovariance:
         return FactoredCovariance(fit.loadings * np.sqrt(factor), roots, draws, resolution)
@@ -81,6 +91,22 @@ def describe(vcov: str, data: Observations) -> str:
 def cluster_factor(n: int, k: int, g: int) -> float:
     """For n rows, k parameters and g clusters. Where each row is a cluster, it is n / (n − k)."""
     return g / (g - 1) * (n - 1) / (n - k) if g > 1 and n > k else np.nan
+
+
+def _resolution(fit: Linearised) -> Floats:
+    """(estimates,) the standard errors that would be rounding error."""
+    noise = ROUNDING * fit.outcome_scale + CANCELLED * np.sqrt(fit.sum_of_squares / fit.model.n_obs)
+    return noise * np.sqrt((fit.loadings**2).sum(axis=1))
+
+
+def _by_site(fit: Linearised, variance: Variance) -> FactoredCovariance:
+    def run(chunk: Chunk) -> ScoreSums | SiteSums:
+        scores = _scores(fit, chunk, [block.e for block in chunk], by_level=fit.model.nested)
+        return variance.sums(scores, Members(fit.model, chunk), len(fit.scored))
+
+    return variance.covariance(
+        fit.chunks.sum(run, "Standard errors"), fit.loadings, _resolution(fit) / ROUNDING
+    )
 
 
 def _robust(fit: Linearised, vcov: str, notes: Notes) -> tuple[Root, ...]:

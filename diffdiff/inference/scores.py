@@ -32,6 +32,10 @@ class Clustered(Protocol):
     def key(self) -> Keys:
         """(units,) of the unit's cluster, for the bootstrap."""
 
+    @property
+    def site(self) -> Ints | None:
+        """(units,) under a survey's or a spatial variance."""
+
     def __len__(self) -> int: ...
 
 
@@ -98,7 +102,7 @@ class ScoreSums:
             (large if root.values.size > 2**15 or sparse.issparse(root.values) else small).append(root)
         edges = np.cumsum([0, *(root.values.shape[1] for root in small)])
         places = [np.arange(edges[i], edges[i + 1]) for i in range(len(small))]
-        return (*large, _gather(small, places, (self.n_columns, edges[-1])))
+        return (*large, gather(small, places, (self.n_columns, edges[-1])))
 
 
 def sum_scores(
@@ -125,14 +129,14 @@ def _by_cluster(
     clusters, cluster = renumber(cluster, int(cluster.max()) + 1)
     partial_sums, places = [], []
     for rows, columns, values in scores:
-        present, sums = _sum_by(cluster[rows], values)
+        present, sums = sum_by(cluster[rows], values)
         partial_sums.append(Root(columns, sums))
         places.append(present)
         progress.advance(values.shape[1] / n_units)
-    yield _gather(partial_sums, places, (n_columns, len(clusters))), one_for_each(cluster, len(clusters))
+    yield gather(partial_sums, places, (n_columns, len(clusters))), one_for_each(cluster, len(clusters))
 
 
-def _sum_by(cluster: Ints, values: Floats) -> tuple[Ints, Floats]:
+def sum_by(cluster: Ints, values: Floats) -> tuple[Ints, Floats]:
     """The clusters that occur, and the sum of the values (columns, units) in each."""
     if 2 * len(runs := np.flatnonzero(cluster[1:] != cluster[:-1]) + 1) < len(cluster):  # sum these first
         starts = np.append(0, runs)
@@ -143,7 +147,7 @@ def _sum_by(cluster: Ints, values: Floats) -> tuple[Ints, Floats]:
     return present, (one_a_row(code, len(present)).T @ values.T).T
 
 
-def _gather(roots: list[Root], places: list[Ints], shape: tuple[int, int]) -> Root:
+def gather(roots: list[Root], places: list[Ints], shape: tuple[int, int]) -> Root:
     """Add dense roots into one matrix over all columns, each at its own places on the second axis."""
     n_entries = sum(root.values.size for root in roots)
     if shape[0] * shape[1] <= max(4 * n_entries, 2**16):

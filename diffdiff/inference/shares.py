@@ -5,35 +5,48 @@ An average θ = Σ n δ / Σ n has ∂θ/∂n = (δ − θ) / Σ n. So the covar
 """
 
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
-from diffdiff.arrays import Ints, dense, renumber
-from diffdiff.inference.scores import Root, Scores, ScoreSums
+from diffdiff.arrays import Ints, Sparse, dense, renumber
+from diffdiff.inference.covariance import FactoredCovariance
+from diffdiff.inference.dependence import Dependence
+from diffdiff.inference.scores import Scores, ScoreSums
+from diffdiff.inference.site_sums import SiteSums
 from diffdiff.ols.blocks import Block, Chunk
 from diffdiff.ols.fit import Fit
-from diffdiff.ols.model import Model
+from diffdiff.ols.members import Members
 
 
-def weight_roots(fit: Fit) -> tuple[Root, ...]:
-    """Of Σ n_j n_j', with n_j the weight of cluster j in each dummy. Without clusters, each level is one."""
-    return fit.chunks.sum(partial(_sums, fit.model), "Shares").roots()
-
-
-def _sums(model: Model, chunk: Chunk) -> ScoreSums:
-    assert model.dummies is not None
+def weight_covariance(fit: Fit, loadings: Sparse, dependence: Dependence | None) -> FactoredCovariance:
+    """From Σ n_j n_j', with n_j the weight of cluster j in each dummy. With none, each level is one."""
+    model, n_columns, exact = fit.model, loadings.shape[1], np.zeros(loadings.shape[0])
     by_level = not model.data.clusters or model.data.clusters[0] is model.demeaned
-    members = [_members(block, by_level) for block in chunk]
 
-    def scores() -> Iterator[Scores]:
-        stop = 0
-        for block, (present, member) in zip(chunk, members, strict=True):
-            weights = dense(block.coded[0].by_group(block.w, member, len(present))).T
-            yield Scores(slice(stop, stop := stop + len(present)), block.columns[: len(weights)], weights)
+    def by_cluster(chunk: Chunk) -> ScoreSums:
+        members = [_members(block, by_level) for block in chunk]
+        cluster = np.concatenate([present for present, _ in members])
+        scores = _weights(chunk, [member for _, member in members])
+        return ScoreSums.of(scores, None if by_level else cluster, len(cluster), n_columns)
 
-    cluster = np.concatenate([present for present, _ in members])
-    return ScoreSums.of(scores(), None if by_level else cluster, len(cluster), len(model.dummies.estimated))
+    def by_site(chunk: Chunk) -> SiteSums:
+        members = Members(model, chunk)
+        return SiteSums.of(
+            _weights(chunk, [b.member_codes(members.by_level) for b in chunk]), members, n_columns
+        )
+
+    if dependence is not None:
+        return replace(dependence, factor=1).covariance(fit.chunks.sum(by_site, "Shares"), loadings, exact)
+    return FactoredCovariance(loadings, fit.chunks.sum(by_cluster, "Shares").roots(), None, exact)
+
+
+def _weights(chunk: Chunk, members: list[Ints]) -> Iterator[Scores]:
+    """Of each block's members, given as one code for each of its rows."""
+    stop = 0
+    for block, member in zip(chunk, members, strict=True):
+        weights = dense(block.coded[0].by_group(block.w, member, int(member.max()) + 1)).T
+        yield Scores(slice(stop, stop := stop + weights.shape[1]), block.columns[: len(weights)], weights)
 
 
 def _members(block: Block, by_level: bool) -> tuple[Ints, Ints]:

@@ -1,5 +1,6 @@
 """The one place where an estimator's scores become a covariance, whatever the user asked for."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
@@ -9,8 +10,10 @@ import numpy as np
 from diffdiff.arrays import Floats, Sparse
 from diffdiff.errors import Notes, count
 from diffdiff.inference.bootstrap import Bootstrap
-from diffdiff.inference.covariance import AdjustedCovariance, Covariance, FactoredCovariance
+from diffdiff.inference.covariance import AdjustedCovariance, FactoredCovariance
+from diffdiff.inference.dependence import Dependence
 from diffdiff.inference.scores import Clustered, Scores, ScoreSums, sum_scores
+from diffdiff.inference.site_sums import SiteSums
 
 FEW_CLUSTERS = 30
 ONE_CLUSTER = "There is only 1 cluster, so there are no standard errors. Choose a finer `cluster`."
@@ -19,15 +22,23 @@ ROUNDING = 1e-14  # a standard error up to this share of an estimate's scale is 
 
 @dataclass(frozen=True)
 class Variance:
-    """c Σ S S' + E over M clusters, and the multiplier bootstrap if asked for, which has no c and no E."""
+    """c Σ S S' + E over M clusters, and the multiplier bootstrap if asked for, which has no c and no E.
+
+    A `dependence` takes the place of all that.
+    """
 
     n_clusters: int
     bootstrap: Bootstrap | None
     corrected: bool = False  # is c M / (M − 1), rather than 1?
     extra: Floats | None = None  # E: (columns, columns), a term that no score holds
+    dependence: Dependence | None = None
 
     @classmethod
-    def clustered(cls, n_clusters: int, bootstrap: Bootstrap | None, notes: Notes) -> Self:
+    def of(
+        cls, n_clusters: int, bootstrap: Bootstrap | None, dependence: Dependence | None, notes: Notes
+    ) -> Self:
+        if dependence is not None:
+            return cls(n_clusters, None, dependence=dependence)
         if n_clusters == 1:
             notes.warn(ONE_CLUSTER)
         elif n_clusters < FEW_CLUSTERS:
@@ -41,12 +52,26 @@ class Variance:
     def factor(self) -> float:
         return self.n_clusters / max(self.n_clusters - 1, 1) if self.corrected else 1.0
 
-    def sums(self, scores: Iterable[Scores], chunk: Clustered, n_columns: int) -> ScoreSums:
-        """The pass over one chunk."""
-        return sum_scores(scores, chunk, n_columns, self.bootstrap)
+    @property
+    def df(self) -> float:
+        return math.inf if self.dependence is None else float(self.dependence.df)
 
-    def covariance(self, sums: ScoreSums, loadings: Sparse, scale: Floats) -> Covariance:
+    @property
+    def n_reported(self) -> int:
+        """The clusters that results count."""
+        return self.n_clusters if self.dependence is None else self.dependence.n_clusters(self.n_clusters)
+
+    def sums(self, scores: Iterable[Scores], chunk: Clustered, n_columns: int) -> ScoreSums | SiteSums:
+        """The pass over one chunk. Refits need no scores."""
+        if self.dependence is None:
+            return sum_scores(scores, chunk, n_columns, self.bootstrap)
+        return SiteSums.of([] if self.dependence.to_refit else scores, chunk, n_columns)
+
+    def covariance(self, sums: ScoreSums | SiteSums, loadings: Sparse, scale: Floats) -> FactoredCovariance:
         """Of the estimates with influence loadings · scores, computed from numbers of about `scale`."""
+        if isinstance(sums, SiteSums):
+            assert self.dependence is not None
+            return self.dependence.covariance(sums, loadings, ROUNDING * scale)
         resolution = ROUNDING * scale if self.n_clusters > 1 else np.full(len(scale), np.inf)
         parts = loadings.tocsr(), sums.roots(), sums.draws, resolution
         if self.corrected or self.extra is not None:
@@ -54,5 +79,7 @@ class Variance:
         return FactoredCovariance(*parts)
 
     def describe(self, clustered_by: str | None) -> str:
+        if self.dependence is not None:
+            return self.dependence.description
         kind = "robust" if clustered_by is None else f"clustered by {clustered_by}"
         return f"{self.bootstrap or 'analytic'}, {kind}"

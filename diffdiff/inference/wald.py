@@ -46,6 +46,8 @@ def wald_test(estimate: Floats, covariance: Covariance, df: float) -> Hypothesis
     q = len(estimate)
     if q == 0:
         return HypothesisTest.unavailable("there is no effect to test")
+    if df < 1:
+        return HypothesisTest.unavailable("there are no degrees of freedom")
     se = covariance.analytic_se()
     statistic = np.nan
     if np.isfinite(se).all():
@@ -55,8 +57,8 @@ def wald_test(estimate: Floats, covariance: Covariance, df: float) -> Hypothesis
         statistic = _quadratic_form(correlation, estimate / se)
     if np.isnan(statistic):
         return HypothesisTest.unavailable(
-            f"the covariance of the {count(q, 'effect')} is singular, "
-            "as happens with few clusters or very small cohorts"
+            f"the covariance of the {count(q, 'effect')} is singular or indefinite, "
+            "as happens with few clusters, very small cohorts or a wide spatial cutoff"
         )
     if np.isinf(df):
         return HypothesisTest(statistic, q, float(special.chdtrc(q, statistic)))
@@ -81,7 +83,7 @@ def hausman_test(difference: Floats, covariance: Covariance, size: float) -> Hyp
     kept = eigenvalues > HAUSMAN_RANK * eigenvalues[-1]
     statistic = float(((difference @ vectors[:, kept]) ** 2 / eigenvalues[kept]).sum())
     k, nu = int(kept.sum()), size - 1
-    if nu <= k:
+    if nu <= k or np.isinf(nu):
         return HypothesisTest(statistic, k, float(special.chdtrc(k, statistic)))
     p_value = special.fdtrc(k, nu - k + 1, statistic * (nu - k + 1) / (nu * k))
     return HypothesisTest(statistic, k, float(p_value), _distribution="T2")

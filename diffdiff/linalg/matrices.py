@@ -70,6 +70,11 @@ def scale_rows(matrix: Matrix, factors: Floats | Ints) -> Matrix:
     return sparse.diags_array(factors) @ matrix
 
 
+def sum_columns(matrix: Matrix, codes: Ints, n: int) -> Matrix:
+    """Add up the columns that share a code below n."""
+    return matrix @ one_a_row(codes, n)
+
+
 def used_columns(matrix: Matrix) -> Ints:
     """The columns that are not all zero."""
     return np.flatnonzero(abs(matrix).sum(axis=0))

@@ -7,14 +7,15 @@ from diffdiff.arrays import Floats
 _DEGREE = 3
 
 
-def additive_basis(x: Floats, source: slice, df: int) -> Floats:
-    """(d, n) covariates give (functions, n), with the knots taken from the `source` units.
+def additive_basis(x: Floats, source: Floats, df: int) -> Floats:
+    """(d, n) covariates give (functions, n), with the knots taken from the (d, any) `source`.
 
     Each covariate's B-splines sum to 1. So the first one's supply the constant, as one of its `df`
     functions, and each of the others goes without its own first function.
     """
-    first = _b_splines(x[0], x[0, source], max(df - _DEGREE - 1, 0))
-    return np.vstack([first, *(_b_splines(each, each[source], df - _DEGREE)[1:] for each in x[1:])])
+    first = _b_splines(x[0], source[0], max(df - _DEGREE - 1, 0))
+    others = (_b_splines(x[j], source[j], df - _DEGREE)[1:] for j in range(1, len(x)))
+    return np.vstack([first, *others])
 
 
 def is_continuous(values: Floats) -> bool:

@@ -98,6 +98,10 @@ class Block:
         """What a vector on the whole design's columns stands for; or, for None, the residuals."""
         return self.e if vector is None else self.times(vector[self.columns])
 
+    def row_scores(self, vector: Floats) -> Floats:
+        """w e z'v of each row, for one vector on the whole design's columns."""
+        return self.column(vector) * self.weighted(self.e)
+
     def of_codes(self, values: Floats) -> Floats:
         """Each row's value, from one for each code of the model's first set of dummies."""
         return values[self.columns[: self.coded[0].width]].take(self.coded[0].codes)
@@ -126,12 +130,13 @@ class Block:
     def n_members(self, by_level: bool) -> int:
         return len(self.levels.starts) if by_level and self.levels else len(self)
 
+    def member_codes(self, by_level: bool) -> Ints:
+        """(rows,)."""
+        return self.levels.codes if by_level and self.levels else np.arange(len(self))
+
     def by_code(self, values: Floats | None, by_level: bool) -> Floats:
         """(codes, levels or rows): the values, or ones, added up by the first set of dummies."""
-        dummies, member = (
-            self.coded[0],
-            self.levels.codes if by_level and self.levels else np.arange(len(self)),
-        )
+        dummies, member = self.coded[0], self.member_codes(by_level)
         return dense(crosstab(dummies.codes, dummies.width, member, self.n_members(by_level), values))
 
     def scores(self, vectors: Floats, residuals: Floats, by_level: bool) -> Floats:

@@ -40,12 +40,14 @@ class CellModel(Model):
 
     @cached_property
     def levels(self) -> Factor:
-        """The units; or else the rows of a cohort that share their clusters, whose scores are summed."""
+        """The units; or else the rows of a cohort that share clusters and site, whose scores add."""
         if self.demeaned is not None:
             return self.demeaned
         if not self.data.clusters:
             return Factor.each_row(len(self.data))
         clusters, cohort = reduce(Factor.crossed, self.data.clusters), self.data.absorbed[0]
+        if (site := self.data.site) is not None and clusters.within(site) is None:
+            clusters = clusters.crossed(site)
         return clusters if clusters.within(cohort) is not None else clusters.crossed(cohort)
 
     @property

@@ -65,6 +65,17 @@ class Linearised(ABC):
         """(columns, scored)."""
         return self.basis[:, self.scored]
 
+    def squares_over_weights(self, loadings: Floats) -> float:
+        """Σ z² / w over rows, of the z that some (scored,) loadings make of the scores."""
+        vector, z = self.scoring @ loadings, np.empty(len(self.model.data))
+        for block in self.blocks():
+            z[block.rows] = block.row_scores(vector)
+        return self.model.data.squares_over_weights(z)
+
+    def blocks(self) -> list[Block]:
+        """For results by row, which need the data in memory."""
+        return [block for chunk in self.chunks.chunks for block in chunk]
+
     @cached_property
     def sum_of_squares(self) -> float:
         """Σ w e²."""
@@ -129,10 +140,6 @@ class Fit(Linearised):
     def direction(self, contrast: Floats) -> Floats:
         """The vector that stands for X (X'WX)⁻¹ c."""
         return self.scoring @ (self.loadings.T @ contrast)
-
-    def blocks(self) -> list[Block]:
-        """For results by row, which need the data in memory."""
-        return [block for chunk in self.chunks.chunks for block in chunk]
 
     @cached_property
     def _restore(self) -> Sparse:

@@ -12,20 +12,35 @@ from diffdiff.ols.model import Model
 
 @dataclass(frozen=True)
 class Members:
-    """The levels of a chunk, block after block; or its rows, where levels cross clusters."""
+    """The levels of a chunk, block after block; or its rows, where levels cross clusters or sites."""
 
     model: Model
     chunk: Chunk
     columns: tuple[int, ...] = (0,)  # the cluster columns. A cluster is their intersection
 
+    @property
+    def by_level(self) -> bool:
+        return self.model.nested
+
+    @cached_property
+    def site(self) -> Ints | None:
+        """(members,)."""
+        if (data := self.model.data).sites is None:
+            return None
+        return np.concatenate([data.site_codes[block.rows][self._first_rows(block)] for block in self.chunk])
+
     def __len__(self) -> int:
-        return sum(block.n_members(self.model.nested) for block in self.chunk)
+        return self._length
+
+    @cached_property
+    def _length(self) -> int:
+        return sum(block.n_members(self.by_level) for block in self.chunk)
 
     @cached_property
     def cluster(self) -> Ints | None:
         """(members,); None where each member is a cluster."""
         clusters = self.model.data.clusters
-        if self.model.nested and all(clusters[j] is self.model.levels for j in self.columns):
+        if self.by_level and all(clusters[j] is self.model.levels for j in self.columns):
             return None
         cluster = self._codes(self.columns[0])
         for j in self.columns[1:]:
@@ -42,4 +57,4 @@ class Members:
         return np.concatenate([block.clusters[column][self._first_rows(block)] for block in self.chunk])
 
     def _first_rows(self, block: Block) -> slice | Ints:
-        return block.levels.starts if block.levels and self.model.nested else slice(None)
+        return block.levels.starts if block.levels and self.by_level else slice(None)

@@ -92,10 +92,12 @@ class Model:
         """For each cluster column, the cluster of each level; None where levels cross clusters."""
         return [self.levels.within(cluster) if self.levels else None for cluster in self.data.clusters]
 
-    @property
+    @cached_property
     def nested(self) -> bool:
-        """Do clusters hold whole levels?"""
-        return bool(self.holders) and all(holder is not None for holder in self.holders)
+        """Do clusters, and sites if there are any, hold whole levels?"""
+        if not (self.levels and self.holders and all(holder is not None for holder in self.holders)):
+            return False
+        return self.data.site is None or self.levels.within(self.data.site) is not None
 
     @cached_property
     def coded(self) -> list[CodedColumns]:

@@ -1,7 +1,8 @@
 """Cohort-by-period effects, and their averages. Standard errors are by the delta method, or refits."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,10 @@ from scipy import sparse
 
 from diffdiff.arrays import Bools, Floats, Ints, Sparse, elapsed
 from diffdiff.errors import ParameterError, label_text
-from diffdiff.inference.covariance import Covariance
+from diffdiff.inference.covariance import Covariance, FactoredCovariance, ResampledCovariance
+from diffdiff.inference.dependence import Dependence
+from diffdiff.inference.replicates import Vectors
+from diffdiff.inference.survey_summary import SurveySummary
 from diffdiff.linalg.matrices import one_a_row
 from diffdiff.parameters import NOT_NEGATIVE, NUMBER, check, one_of, optional
 from diffdiff.results.effects import Effects, EffectsData, Reporting
@@ -56,9 +60,12 @@ class Means(NamedTuple):
 
     values: Floats  # (rows,)
     jacobian: Sparse  # (rows, cells + cohorts)
+    refits: Floats | None = None  # (rows, refits) the same functions of each refit's effects and sizes
 
     def take(self, rows: Any) -> "Means":
-        return Means(self.values[rows], self.jacobian[rows])
+        return Means(
+            self.values[rows], self.jacobian[rows], None if self.refits is None else self.refits[rows]
+        )
 
 
 @dataclass(frozen=True)
@@ -76,6 +83,33 @@ class CellEffects:
     cohort_labels: tuple[Any, ...]
     period_labels: tuple[Any, ...]
     reporting: Reporting
+    # The effects and the sizes in each draw or replicate, and any further weights that averages use.
+    refits: Vectors | None = field(default=None, kw_only=True)
+    survey: SurveySummary | None = field(default=None, kw_only=True)
+
+    def under(
+        self, dependence: Dependence | None, squares: Callable[[Floats], float], refits: Vectors | None
+    ) -> Self:
+        """Add what a design or a map has to say, to effects whose covariance comes from their scores.
+
+        `squares` gives Σ z² / w for the z that some loadings make of those scores.
+        """
+        if dependence is None:
+            return self
+        assert isinstance(self.covariance, FactoredCovariance)
+        cells, loadings = self, self._att_means().jacobian @ self.covariance.loadings
+        if refits is not None and dependence.replicates is not None:
+            n_more = len(self.covariance) - len(self.estimate)  # averages take sizes from `refits`
+            covariance = dependence.replicates.covariance(
+                np.pad(self.estimate, (0, n_more)),
+                np.pad(refits[0], ((0, n_more), (0, 0))),
+                self.covariance.resolution,
+            )
+            cells = replace(self, covariance=covariance, refits=refits)
+        shown = cells.group_time()._data
+        dependence.caution(shown.values, shown.covariance, np.arange(len(shown.values)))
+        summary = dependence.summary(cells.att().se, lambda: squares(loadings.toarray()[0]))
+        return replace(cells, survey=summary)
 
     @property
     def event_time(self) -> Floats:
@@ -91,7 +125,7 @@ class CellEffects:
 
     def att(self) -> Estimate:
         """The cohort-weighted mean of the effects from adoption on."""
-        return self._single(self._mean(np.flatnonzero(self._counted & (self.event_time >= 0))))
+        return self._single(self._att_means())
 
     def aggregate(self, kind: str, **window: float | None) -> Effects:
         given = read_window(kind, **window)
@@ -102,6 +136,9 @@ class CellEffects:
             "calendar": self._calendar,
         }[kind]
         return average(self._window(kind, given))
+
+    def _att_means(self) -> Means:
+        return self._mean(np.flatnonzero(self._counted & (self.event_time >= 0)))
 
     def _cell_labels(self, cells: Ints) -> pd.Index:
         levels = [pd.Index(self.cohort_labels), pd.Index(self.period_labels)]
@@ -161,19 +198,25 @@ class CellEffects:
         return means, self._weighted_mean(means, cohorts)
 
     def _covariance(self, means: Means) -> Covariance:
-        return self.covariance.transform(means.jacobian)
+        covariance = self.covariance.transform(means.jacobian)
+        if means.refits is None or not isinstance(covariance, ResampledCovariance):
+            return covariance
+        return covariance.holding(means.values, means.refits)
 
     def _cells(self, cells: Ints) -> Means:
-        return Means(self.estimate[cells], one_a_row(cells, len(self.covariance)))
+        return Means(self.estimate[cells], one_a_row(cells, len(self.covariance)), self._refitted(0, cells))
+
+    def _refitted(self, vector: int, rows: Ints) -> Floats | None:
+        return None if self.refits is None else self.refits[vector][rows]
 
     def _weighted_mean(self, parts: Means, which: Ints, row: Ints | None = None) -> Means:
         """θ = Σ W θ_k / Σ W in each row, with W = size[which]. Sizes vary too: ∂θ/∂W = Σ (θ_k − θ) / Σ W."""
         row = np.zeros_like(which) if row is None else row
         total = np.bincount(row, self.size[which])[row]
-        means = combine(parts, self.size[which] / total, row)
+        means = combine(parts, self.size[which] / total, row, self._refitted(1, which))
         by_size = (parts.values - means.values[row]) / total
         sizes = sparse.csr_array((by_size, (row, len(self.estimate) + which)), shape=means.jacobian.shape)
-        return Means(means.values, means.jacobian + sizes)
+        return means._replace(jacobian=means.jacobian + sizes)
 
     def _single(self, mean: Means) -> Estimate:
         if len(mean.values) == 0:
@@ -199,8 +242,6 @@ class RegressionCells(CellEffects):
     A cell that is not identified makes each average that holds it NaN.
     """
 
-    refits: tuple[Floats, Floats] | None = None  # a bootstrap's effects and sizes, (cells, draws) each
-
     @property
     def _counted(self) -> Bools:
         return np.ones(len(self.estimate), dtype=bool)
@@ -222,16 +263,6 @@ class RegressionCells(CellEffects):
     def _by_cohort(self, cells: Ints, row: Ints, cohorts: Ints) -> tuple[Means, Means]:
         return self._mean(cells, row), self._mean(cells)
 
-    def _covariance(self, means: Means) -> Covariance:
-        covariance = super()._covariance(means)
-        if self.refits is None:
-            return covariance
-        # Each draw has its own shares, of the cells on which the mean depends.
-        (effects, sizes), members = self.refits, (means.jacobian[:, : len(self.estimate)] != 0).astype(float)
-        total = members @ sizes
-        refits = members @ np.where(sizes > 0, effects * sizes, 0) / np.where(total > 0, total, np.nan)
-        return replace(covariance, refits=refits)  # type: ignore[type-var]
-
 
 def balanced(cohort: Ints, event_time: Floats, known: Bools, horizon: float) -> Bools:
     """The cells of the cohorts that have an effect at each event time from 0 to the horizon that any has."""
@@ -244,8 +275,16 @@ def plain_mean(parts: Means, row: Ints | None = None) -> Means:
     return combine(parts, 1 / np.bincount(row)[row], row)
 
 
-def combine(parts: Means, weights: Floats, row: Ints) -> Means:
-    """The weighted sum of the parts in each row."""
+def combine(parts: Means, weights: Floats, row: Ints, sizes: Floats | None = None) -> Means:
+    """The weighted sum of the parts in each row. Refits weigh by their own (parts, refits) `sizes`, if any.
+
+    A part that has no size in a refit takes no part in it.
+    """
     shape = (row.max(initial=-1) + 1, len(row))
     matrix = sparse.csr_array((weights, (row, np.arange(len(row)))), shape=shape)
-    return Means(matrix @ parts.values, matrix @ parts.jacobian)
+    refits = None if parts.refits is None else matrix @ parts.refits
+    if parts.refits is not None and sizes is not None:
+        members = one_a_row(row, shape[0]).T
+        total = members @ sizes
+        refits = members @ np.where(sizes > 0, parts.refits * sizes, 0) / np.where(total > 0, total, np.nan)
+    return Means(matrix @ parts.values, matrix @ parts.jacobian, refits)

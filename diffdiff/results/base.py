@@ -1,13 +1,14 @@
 """What every estimator's results have."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from diffdiff.errors import Notes, count
+from diffdiff.inference.survey_summary import SurveySummary
 from diffdiff.results.estimate import Estimate
 from diffdiff.results.summary import Bullets, Facts, Section, Summary, Table
 
@@ -31,15 +32,14 @@ class Results(ABC):
     notes: tuple[str, ...]
     estimator: str
     _settings: tuple[tuple[str, str], ...]  # how the summary describes the fit
+    survey: SurveySummary | None = None  # where the variance is a survey design's
 
     @classmethod
     def _from_headline(cls, att: Estimate, notes: Notes, explained: bool = False, /, **fields: Any) -> Self:
         """`explained` says that a note gives the reason for any missing standard error."""
         results = cls(att=att.estimate, se=att.se, df=att.df, alpha=att.alpha, notes=(), **fields)
         if np.isfinite(att.estimate) and np.isnan(att.se) and results.n_clusters > 1 and not explained:
-            notes.warn(
-                "The effect does not vary between clusters beyond rounding, so its standard error is NaN."
-            )
+            notes.warn("The effect has no positive variance beyond rounding, so its standard error is NaN.")
         return results
 
     @property
@@ -62,13 +62,15 @@ class Results(ABC):
     def to_dict(self) -> dict[str, Any]:
         """The headline effect, the counts and the notes, as plain Python values."""
         headline = {name: getattr(self, name) for name in _HEADLINE}
-        return {"estimator": self.estimator, **headline, "notes": list(self.notes)}
+        survey = {"survey": asdict(self.survey)} if self.survey else {}
+        return {"estimator": self.estimator, **headline, **survey, "notes": list(self.notes)}
 
     def summary(self) -> Summary:
         """The fit on one page, for a terminal or a notebook."""
         sizes = map(count, (self.n_obs, self.n_units, self.n_clusters), ("row", "unit", "cluster"))
+        survey = [("Survey", f"{self.survey}; {self.df:,.0f} df")] if self.survey else []
         sections: list[Section] = [
-            Facts([*self._settings, ("Sample", ", ".join(sizes))]),
+            Facts([*self._settings, ("Sample", ", ".join(sizes)), *survey]),
             Table(self._headline.to_frame("ATT"), self.alpha),
             *self._details(),
         ]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from diffdiff.arrays import Floats
-from diffdiff.inference.intervals import Inverted, p_value, pointwise_critical_value
+from diffdiff.inference.intervals import Inverted, p_value, pointwise_critical_value, t_stat
 from diffdiff.results.summary import Summary, Table
 
 
@@ -23,7 +23,7 @@ class Estimate:
 
     @property
     def t_stat(self) -> float:
-        return self.estimate / self.se
+        return float(t_stat(self.estimate, self.se, self.df))
 
     @property
     def p_value(self) -> float:
@@ -60,7 +60,7 @@ def inference_frame(
     columns = {
         "estimate": estimate,
         "se": se,
-        "t_stat": estimate / se,
+        "t_stat": t_stat(estimate, se, df),
         "p_value": p_value(estimate / se, df),
         "lower": estimate - margin,
         "upper": estimate + margin,

@@ -39,7 +39,8 @@ class ImputedMeans(RowMeans):
         parts = parts._replace(
             jacobian=parts.jacobian + one_a_row(piece, len(self.covariance), own.astype(float))
         )
-        return combine(parts, self.size[cells] / np.bincount(row, self.size[cells])[row], row)
+        shares = self.size[cells] / np.bincount(row, self.size[cells])[row]
+        return combine(parts, shares, row, self._refitted(1, cells))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

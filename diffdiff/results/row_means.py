@@ -18,7 +18,7 @@ class RowMeans(CellEffects):
     """
 
     listed: Bools  # (cells,) those that `group_time` shows
-    cohort_weight: Floats  # (cohorts,) the weight of their units, which counts as fixed
+    cohort_weight: Floats  # (cohorts,) the weight of their units, which counts as fixed but in refits
 
     def group_time(self) -> Effects:
         cells = np.flatnonzero(self.listed)
@@ -40,8 +40,10 @@ class RowMeans(CellEffects):
         means = self._mean_of_known(cells[known], position)
         if len(present) == len(values):
             return means
-        values[present] = means.values
-        return Means(values, one_a_row(present, len(values)).T.tocsr() @ means.jacobian)
+        values[present], placing = means.values, one_a_row(present, len(values)).T.tocsr()
+        return Means(
+            values, placing @ means.jacobian, None if means.refits is None else placing @ means.refits
+        )
 
     def _mean_of_known(self, cells: Ints, row: Ints) -> Means:
         return self._weighted_mean(self._cells(cells), cells, row)
@@ -52,5 +54,7 @@ class RowMeans(CellEffects):
     def _by_cohort(self, cells: Ints, row: Ints, cohorts: Ints) -> tuple[Means, Means]:
         means = self._mean(cells, row)
         known = np.isfinite(means.values)
-        weights = self.cohort_weight[cohorts[known]]
-        return means, combine(means.take(known), weights / weights.sum(), np.zeros(len(weights), np.int64))
+        weights, sizes = self.cohort_weight[cohorts[known]], self._refitted(2, cohorts[known])
+        return means, combine(
+            means.take(known), weights / weights.sum(), np.zeros_like(cohorts[known]), sizes
+        )

@@ -33,7 +33,9 @@ class StaggeredResults(Results):
     @classmethod
     def _from_cells(cls, cells: CellEffects, notes: Notes, explained: bool = False, /, **fields: Any) -> Self:
         """Take the headline from the cells, and note what could not be computed."""
-        results = cls._from_headline(cells.att(), notes, explained, _cells=cells, **fields)
+        results = cls._from_headline(
+            cells.att(), notes, explained, _cells=cells, survey=cells.survey, **fields
+        )
         if not (np.isfinite(cells.estimate) & (cells.event_time >= 0)).any():
             notes.warn("No effect could be estimated from adoption on, so `att` is NaN.")
         if not results._why_untested and (test := results._quick_pretrend_test()) and test.note:

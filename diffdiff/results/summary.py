@@ -116,8 +116,8 @@ class Table:
                 style = number_format(estimate[[position]], se[[position]])
             if position in self.references:
                 inference = ["(reference)", "", "", ""]
-            elif np.isnan(row.se):
-                inference = ["nan", "", "", ""]
+            elif np.isnan(row.t_stat):
+                inference = [f"{row.se:{style}}", "", "", ""]
             else:
                 p = "<0.001" if row.p_value < 0.001 else f"{row.p_value:.3f}"
                 interval = f"[{row.lower:{style}}, {row.upper:{style}}]"

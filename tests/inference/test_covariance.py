@@ -30,7 +30,7 @@ def test_a_long_panel_equals_its_cells_computed_by_hand(cluster):
 
 def test_a_band_drawn_from_the_factors(df, monkeypatch):
     expected = fit(df).group_time.band
-    monkeypatch.setattr(covariance, "_LARGEST_EIGENPROBLEM", 0)
+    monkeypatch.setattr(covariance, "LARGEST_EIGENPROBLEM", 0)
     band = fit(df).group_time.band
     assert_allclose(band.upper - band.lower, expected.upper - expected.lower, rtol=0.01)  # both are simulated
 

@@ -13,7 +13,7 @@ from diffdiff.estimators.efficient.generated import Sums, Target
 from diffdiff.estimators.efficient.local_weights import LocalWeights
 from diffdiff.estimators.efficient.moments import Combined, Moments, last_period_moments
 from diffdiff.estimators.efficient.overlap import Fits
-from diffdiff.estimators.efficient.sieve import Sieve
+from diffdiff.estimators.efficient.sieve import Knots, Sieve
 from diffdiff.estimators.staggered.cell_effects import with_own_scores
 from diffdiff.estimators.staggered.cells import CellEstimates, Cells
 from diffdiff.estimators.staggered.sample import Sample
@@ -27,19 +27,19 @@ KERNEL_UNITS = 256  # at most, in a block
 class Conditional:
     """The sample must be one chunk."""
 
-    def __init__(self, sample: Sample, cells: Cells, sieve_df: int | str) -> None:
-        self.sample, self.cells = sample, cells
-        self.sieve = Sieve(sample.chunks.chunks[0], sieve_df)
+    def __init__(self, sample: Sample, cells: Cells, sieve_df: int | str, knots: Knots | None = None) -> None:
+        self.sample, self.cells, panel = sample, cells, sample.chunks.chunks[0]
+        self.sieve = Sieve(panel, sieve_df, knots or Knots(panel, np.arange(panel.n_cohorts)))
         self.fits = Fits(sample, self.sieve)
 
-    def by_last_period(self, moments: list[Moments], corrected: bool, notes: Notes) -> CellEstimates:
-        """Under parallel trends from the last clean period on."""
+    def estimates(self, moments: list[Moments], corrected: bool, notes: Notes) -> CellEstimates:
+        """The cells alone."""
         targets = self.fits.targets(moments)
         self.fits.report(moments, targets, notes)
         return self._estimates(targets, self._sums(targets), corrected)
 
     def combine(self, moments: list[Moments], corrected: bool, notes: Notes) -> Combined:
-        """Under parallel trends in all periods."""
+        """With the weights and the differences that parallel trends in all periods have too."""
         if (n_continuous := sum(map(is_continuous, self.sieve.x))) >= MANY_COVARIATES:
             notes.warn(
                 f"With {n_continuous} continuous covariates the kernel cannot follow how the moments' "

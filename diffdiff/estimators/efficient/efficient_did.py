@@ -2,21 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
+
+from diffdiff.arrays import Floats
 from diffdiff.base import Estimator, estimator
 from diffdiff.data.adoption import nothing_to_compare
-from diffdiff.data.reading import Roles
+from diffdiff.data.roles import Roles
 from diffdiff.data.rows import Rows, read_rows
 from diffdiff.errors import DataError, Notes, ParameterError, count
 from diffdiff.estimators.efficient.conditional import Conditional
 from diffdiff.estimators.efficient.hausman import compare_event_studies
 from diffdiff.estimators.efficient.limits import check_size
 from diffdiff.estimators.efficient.moments import all_moments, last_period_moments
-from diffdiff.estimators.efficient.sieve import CRITERIA, DEFAULT_DF, gather
+from diffdiff.estimators.efficient.sieve import CRITERIA, DEFAULT_DF, Knots, gather
 from diffdiff.estimators.efficient.unconditional import Unconditional
 from diffdiff.estimators.staggered.cautions import report_failures, warn_of_small_groups
-from diffdiff.estimators.staggered.cell_effects import cell_effects
+from diffdiff.estimators.staggered.cell_effects import cell_effects, refit_cells
 from diffdiff.estimators.staggered.cells import Cells, plan_cells
 from diffdiff.estimators.staggered.cohort_means import estimate_by_means
 from diffdiff.estimators.staggered.sample import Sample, select_sample
@@ -59,7 +63,7 @@ class EfficientDiD(Estimator[StaggeredResults]):
     n_bootstrap : int, default 0
         Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
     n_jobs : int, optional
-        Threads, for fits with covariates and for data of over a million rows. It changes no result.
+        Threads, for covariates, replicates and data of over a million rows. It changes no result.
 
     Attributes
     ----------
@@ -100,8 +104,7 @@ class EfficientDiD(Estimator[StaggeredResults]):
         self._note_unused(sample, notes)
         cells = plan_cells(sample, self._anticipation, "universal", "never_treated")
         warn_of_small_groups(sample, cells, notes)
-        bootstrap = self._bootstrap(notes)
-        plain = Variance.clustered(sample.census.n_clusters, bootstrap, notes)
+        plain = self._variance_of(sample.census.n_clusters, sample.sites, sample.usage, notes)
         variance = replace(plain, corrected=sample.grouped)
         if self.parallel_trends == "post":
             return self._fit_post(sample, cells, variance, notes)
@@ -112,13 +115,14 @@ class EfficientDiD(Estimator[StaggeredResults]):
         if sample.terms:
             moments = last_period_moments(compared)
             check_size(sample, moments)
-            estimates = Conditional(sample, compared, self.sieve_df).by_last_period(
+            estimates = Conditional(sample, compared, self.sieve_df).estimates(
                 moments, self._corrected, notes
             )
         else:
             estimates = estimate_by_means(sample, compared)
         report_failures(sample, compared, estimates.failure, notes)
-        effects = cell_effects(sample, cells, estimates, variance, self._reporting)
+        refits = refit_cells(sample, estimates, variance, partial(self._again, sample, compared))
+        effects = cell_effects(sample, cells, estimates, variance, self._reporting(variance.df), refits)
         return StaggeredResults._from_cells(
             effects, notes, base_period="universal", **self._fields(sample, variance)
         )
@@ -132,21 +136,49 @@ class EfficientDiD(Estimator[StaggeredResults]):
         if sample.terms:
             combined = Conditional(sample, cells, self.sieve_df).combine(moments, self._corrected, notes)
         else:
-            means = Unconditional(sample, cells, moments, variance, weighted=self.weights is not None)
+            means = Unconditional(sample, cells, moments, variance, self._weighted)
             combined = means.combine(bool(self.ridge), self._corrected, notes)
         estimates, extra, against_post, weights = combined
         report_failures(sample, cells, estimates.failure, notes)
-        test = compare_event_studies(sample, cells, against_post, variance, self._reporting)
+        reporting = self._reporting(variance.df)
+        test = compare_event_studies(sample, cells, against_post, variance, reporting)
         if test.note:
             notes.add(f"There is no Hausman test: {test.note}.")
+        refits = refit_cells(sample, estimates, variance, partial(self._again, sample, cells))
         return EfficientResults._from_cells(
-            cell_effects(sample, cells, estimates, replace(variance, extra=extra), self._reporting),
+            cell_effects(sample, cells, estimates, replace(variance, extra=extra), reporting, refits),
             notes,
             base_period="all",
             hausman_test=test,
             _weights=tuple(weights),
             **self._fields(sample, variance),
         )
+
+    def _again(self, whole: Sample, cells: Cells, sample: Sample) -> Floats:
+        """The whole sample's cells, with its knots, from a replicate's sample."""
+        estimate, present = np.full(len(cells), np.nan), sample.census.units > 0
+        if not (present[-1] and present[cells.cohort].any()):
+            return estimate
+        sample = sample if present.all() else sample.restrict(drop=~present)
+        planned = plan_cells(sample, self._anticipation, "universal", "never_treated")
+        if self.parallel_trends == "post":
+            moments = last_period_moments(own := planned.take(~planned.reference))
+        else:
+            own = planned.take(planned.time > planned.base)
+            moments = all_moments(sample, own, planned.base[planned.reference], Notes())
+        if sample.terms:
+            knots = Knots(whole.chunks.chunks[0], np.flatnonzero(present))
+            estimates = Conditional(sample, own, self.sieve_df, knots).estimates(moments, False, Notes())
+        else:
+            means = Unconditional(sample, own, moments, Variance(sample.census.n_clusters, None), True)
+            estimates = means.combine(bool(self.ridge), False, Notes()).estimates
+        estimate[present[cells.cohort]] = estimates.known
+        return estimate
+
+    @property
+    def _weighted(self) -> bool:
+        roles = Roles.of(self)
+        return roles.weights is not None and roles.weight_type != "frequency"
 
     @property
     def _corrected(self) -> bool:
@@ -158,8 +190,9 @@ class EfficientDiD(Estimator[StaggeredResults]):
                 "EfficientDiD follows units over time, so `panel` must be True. For repeated cross-sections, "
                 "use CallawaySantAnna with panel=False."
             )
-        rows = replace(read_rows(df, Roles.of(self), self.missing, notes), linear=False)
-        _refuse_changes(rows, self.weights)
+        roles = Roles.of(self)
+        rows = replace(read_rows(df, roles, self.missing, notes), linear=False, changing_weights=False)
+        _refuse_changes(rows, roles.weights)
         sample = select_sample(
             rows,
             panel=True,
@@ -183,7 +216,7 @@ class EfficientDiD(Estimator[StaggeredResults]):
             "estimator": type(self).__name__,
             "n_obs": sample.n_obs,
             "n_units": sample.n_units,
-            "n_clusters": variance.n_clusters,
+            "n_clusters": variance.n_reported,
             "anticipation": self._anticipation,
             "_settings": self._settings(sample, variance),
         }
@@ -208,7 +241,7 @@ class EfficientDiD(Estimator[StaggeredResults]):
         )
 
 
-def _refuse_changes(rows: Rows, weights: str | None) -> None:
+def _refuse_changes(rows: Rows, weights: object) -> None:
     """The method gives each unit one weight, and one value of each covariate."""
     columns = [
         (f"covariate {term}", values) for term, values in zip(rows.terms, rows.covariates, strict=True)

@@ -31,7 +31,7 @@ def fit_outcome_models(sieve: Sieve, cohort: int) -> OutcomeModels:
     """Each period chooses its own basis. A cohort that is too small for any has its mean, taken as known."""
     units, y = sieve.units(cohort), sieve.changes
     u, bases, criteria = sieve.u[units], [], []
-    for b in sieve.bases(units):
+    for b in sieve.bases(cohort):
         half, kept = invert((b[:, units] * u) @ b[:, units].T)
         if len(u) > kept.sum():
             bases.append(basis := half[:, kept].T @ b)

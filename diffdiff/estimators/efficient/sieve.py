@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats
+from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.data.covariates import report_redundant
 from diffdiff.data.layouts import Panel
 from diffdiff.engines.chunks import Chunks
@@ -27,7 +28,7 @@ def gather(sample: Sample, rank_deficient_action: str, notes: Notes) -> Sample:
     chunks = sample.chunks.chunks
     names = [
         name
-        for name in ("y", "seen", "w", "x", "cohort", "cluster", "key")
+        for name in ("y", "seen", "w", "x", "cohort", "cluster", "key", "sites")
         if getattr(chunks[0], name) is not None
     ]
     panel = replace(
@@ -46,10 +47,25 @@ def differs_from_previous(x: Floats) -> Bools:
     return np.append(True, (x[:, 1:] != x[:, :-1]).any(axis=0))
 
 
+class Knots(NamedTuple):
+    """The units that place the knots. A survey's replicates keep those of the whole sample."""
+
+    panel: Panel
+    cohorts: Ints  # for each of the sieve's cohorts, its number in this panel
+
+    def source(self, cohort: int | None) -> Floats:
+        """(covariates, units)."""
+        units = (
+            slice(None) if cohort is None else self.panel.rows(self.cohorts[cohort], self.cohorts[cohort] + 1)
+        )
+        return self.panel.x[0, 1:, units]
+
+
 @dataclass(frozen=True)
 class Sieve:
     panel: Panel
     df: int | str
+    knots: Knots
 
     @property
     def x(self) -> Floats:
@@ -69,8 +85,9 @@ class Sieve:
     def units(self, cohort: int) -> slice:
         return self.panel.rows(cohort, cohort + 1)
 
-    def bases(self, source: slice) -> list[Floats]:
-        """The candidates (functions, all units), smallest first, with knots from the `source` units."""
+    def bases(self, cohort: int | None) -> list[Floats]:
+        """The candidates (functions, all units), smallest first, with knots from a cohort or from all."""
+        source = self.knots.source(cohort)
         return [
             additive_basis(self.x, source, df)
             for df in (_CANDIDATES if isinstance(self.df, str) else [self.df])
@@ -79,7 +96,7 @@ class Sieve:
     @cached_property
     def common_bases(self) -> list[tuple[Floats, int]]:
         """Those with knots from all units, each with its rank."""
-        return [(b, int(invert(b @ b.T).kept.sum())) for b in self.bases(slice(None))]
+        return [(b, int(invert(b @ b.T).kept.sum())) for b in self.bases(None)]
 
     def criterion(self, loss: Floats | float, rank: int) -> Floats | float:
         """The information criterion, times n, of a loss that is a sum over units."""

@@ -15,7 +15,7 @@ from diffdiff.arrays import Floats, Ints, dense
 from diffdiff.errors import Notes, count
 from diffdiff.estimators.efficient.moments import Combined, Moments, last_period_moments
 from diffdiff.estimators.efficient.sizes import cluster_sizes, unit_sizes
-from diffdiff.estimators.staggered.cell_effects import outcome_scale, score_sums, with_own_scores
+from diffdiff.estimators.staggered.cell_effects import covariance_of, outcome_scale, with_own_scores
 from diffdiff.estimators.staggered.cells import CellEstimates, Cells
 from diffdiff.estimators.staggered.cohort_means import estimate_by_means
 from diffdiff.estimators.staggered.sample import Sample
@@ -76,8 +76,7 @@ class Unconditional:
 
     def _solve(self, ridge: bool) -> LeastVariance:
         changes, plain = self._changes, Variance(self.variance.n_clusters, None)
-        sums = score_sums(self.sample, changes, plain, "Moments")
-        omega = plain.covariance(sums, changes.loadings, np.zeros(len(changes.estimate))).matrix()
+        omega = covariance_of(self.sample, changes, plain, np.zeros(len(changes.estimate))).matrix()
         own, other = self._position(self.cells.cohort, self.cells.time)[self._chosen], self._subtracted
         problems = Problems.of(omega[np.ix_(other, other)], -omega[np.ix_(own, other)], omega[own, own])
         size, n_clusters = self._sizes()
@@ -108,7 +107,7 @@ class Unconditional:
         return matrix
 
     def _linear(self, combination: Floats) -> CellEstimates:
-        estimate, _, loadings, scores = self._changes
+        estimate, _, loadings, scores, _ = self._changes
         loadings = sparse.csr_array(combination @ loadings)
         return CellEstimates(combination @ estimate, np.full(len(combination), ""), loadings, scores)
 

@@ -4,7 +4,7 @@ Noise cannot be told from a difference in effects. So a row's noise is taken to 
 piece of the auxiliary partition. With A = Σ w and R = Σ w r over a unit's rows there, τ = Σ A R / Σ A².
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from diffdiff.arrays import Bools, Floats, Ints, Sparse, dense, renumber
-from diffdiff.estimators.imputation.gaps import Gaps, Totals, totals
+from diffdiff.estimators.imputation.gaps import Gaps, Totals, in_rows, totals
 from diffdiff.inference.parts import Local, Part
 from diffdiff.linalg.matrices import Matrix, one_a_row, row_products
-from diffdiff.ols.blocks import Chunk
+from diffdiff.ols.blocks import Block, Chunk
 from diffdiff.ols.members import Members
 
 ALONE = 1e-5  # a cluster that leaves less than this share of Σ A² has no others to be compared with
@@ -74,16 +74,19 @@ class Auxiliary:
     def error(self, rows: Ints, undefined: Bools) -> Part:
         """Of each piece's mean."""
         loadings = np.where(undefined, np.nan, 1 / (self.members @ self.gaps.size))
-        return Part(
-            rows, sparse.diags_array(loadings), partial(self._scores, self.moments.ar / self.moments.aa)
-        )
+        tau = self.moments.ar / self.moments.aa
 
-    def _scores(self, tau: Floats, chunk: Chunk) -> Iterator[Local]:
-        members = Members(self.gaps.stage.model, chunk)
+        def by_row(mix: Floats) -> Callable[[Block], Floats]:
+            """Where rows are sampled one by one, leaving one out would change next to nothing."""
+            return partial(in_rows, self.columns @ mix, self.columns @ (-tau * mix))
+
+        return Part(rows, sparse.diags_array(loadings), partial(self._scores, tau), by_row)
+
+    def _scores(self, tau: Floats, members: Members) -> Iterator[Local]:
         if grouped := self.leave_one_out and members.cluster is not None:
             cluster_a, clusters = next(_by_cluster(members, self.columns)).w, _clusters_by_block(members)
-        for j, block in enumerate(chunk):
-            pieces, a, r = totals(block, self.columns, by_level=members.model.nested)
+        for j, block in enumerate(members.chunk):
+            pieces, a, r = totals(block, self.columns, members.by_level)
             noise = r - tau[pieces, None] * a
             if self.leave_one_out:
                 left_out = cluster_a[np.ix_(pieces, clusters[j])] if grouped else a
@@ -97,7 +100,7 @@ class Auxiliary:
 
 def _by_cluster(members: Members, columns: Matrix) -> Iterator[Totals]:
     """For each block, where its members are whole clusters; or else for the chunk, on all pieces."""
-    blocks = (totals(block, columns, by_level=members.model.nested) for block in members.chunk)
+    blocks = (totals(block, columns, members.by_level) for block in members.chunk)
     if members.cluster is None:
         yield from blocks
         return
@@ -114,6 +117,4 @@ def _clusters_by_block(members: Members) -> list[Ints]:
     """Each member's position among the chunk's clusters."""
     assert members.cluster is not None
     position = renumber(members.cluster, int(members.cluster.max()) + 1)[1]
-    return np.split(
-        position, np.cumsum([block.n_members(members.model.nested) for block in members.chunk])[:-1]
-    )
+    return np.split(position, np.cumsum([block.n_members(members.by_level) for block in members.chunk])[:-1])

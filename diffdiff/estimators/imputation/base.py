@@ -1,25 +1,31 @@
 """What `ImputationDiD` and `TwoStageDiD` share: everything but the treated rows' noise and the leads."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from diffdiff import parameters as p
 from diffdiff.arrays import Floats, Ints, ratio
 from diffdiff.base import Estimator, R, estimator
-from diffdiff.data.reading import Roles
+from diffdiff.data.reweighting import reweighting
+from diffdiff.data.roles import Roles
 from diffdiff.errors import DataError, Notes, ParameterError, count, listing
 from diffdiff.estimators.imputation.first_stage import FirstStage
 from diffdiff.estimators.imputation.gaps import Gaps
+from diffdiff.estimators.imputation.leads import Leads
 from diffdiff.estimators.imputation.sample import Sample, Selection
 from diffdiff.estimators.regression.cautions import warn_of_one_sided_clusters
 from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
 from diffdiff.estimators.regression.thin import warn_of_few_controls, warn_of_lone_cells, warn_of_lone_units
-from diffdiff.inference.covariance import Covariance
-from diffdiff.inference.parts import Part, covariance_of
+from diffdiff.inference.parts import Part, Parts
+from diffdiff.inference.replicates import Refit, Vectors
 from diffdiff.inference.sandwich import CANCELLED
 from diffdiff.inference.variance import ROUNDING, Variance
+from diffdiff.results.row_means import RowMeans
+
+M = TypeVar("M", bound=RowMeans)
 
 
 @estimator
@@ -78,16 +84,51 @@ class Imputing(Estimator[R]):
         return table
 
     def _variance(self, stage: FirstStage, notes: Notes) -> Variance:
-        return Variance.clustered(stage.model.data.clusters[0].n_levels, self._bootstrap(notes), notes)
+        data = stage.model.data
+        return self._variance_of(data.clusters[0].n_levels, data.sites, data.usage, notes)
 
-    def _covariance(self, gaps: Gaps, variance: Variance, own: list[Part], n_rows: Ints) -> Covariance:
-        """Of the cells' errors from the first stage and the method's `own`.
+    def _effects(
+        self,
+        kind: Callable[..., M],
+        gaps: Gaps,
+        leads: Leads | None,
+        variance: Variance,
+        own: list[Part],
+        n_rows: Ints,
+    ) -> M:
+        """The cells, and then the leads. Their error is that from the first stage and the method's `own`.
 
         `n_rows` is how many rows each estimate is a mean of, or 0 where it has no rounding error to speak of.
         """
-        stage = gaps.stage
-        parts, scale = gaps.first_stage_error() + own, _scale(stage, n_rows)
-        return covariance_of(parts, stage.model, stage.chunks, variance, scale)
+        stage, dependence = gaps.stage, variance.dependence
+        parts = Parts(gaps.first_stage_error() + own, stage.model, stage.chunks)
+        estimate, size, cohort_weight = whole = self._vectors(gaps, leads.estimate if leads else [])
+        cells = kind(
+            **stage.table.cell_fields(gaps.cells, n_more=len(estimate) - len(gaps)),
+            estimate=estimate,
+            reference=np.zeros(len(estimate), dtype=bool),
+            size=size,
+            covariance=parts.covariance(variance, _scale(stage, n_rows)),
+            reporting=self._reporting(variance.df),
+            cohort_weight=cohort_weight,
+        )
+        refits = dependence.refit(partial(self._refit, gaps, leads), whole) if dependence else None
+        return cells.under(dependence, parts.squares_over_weights, refits)
+
+    def _vectors(self, gaps: Gaps, leads: Floats | list[float]) -> Vectors:
+        """The estimates, their sizes, and the cohorts' weights."""
+        sizes = np.append(gaps.size, np.ones(len(leads)))
+        return np.append(gaps.estimate, leads), sizes, gaps.stage.table.unit_weight(self.panel)
+
+    def _refit(self, gaps: Gaps, leads: Leads | None) -> Refit:
+        reweighted = reweighting(gaps.stage.table.data)
+
+        def refit(multipliers: Floats) -> Vectors:
+            selection = Selection(self._anticipation, bool(self.panel), "drop", "silent", None, Notes())
+            stage = selection.of(CohortTable(reweighted(multipliers))).stage
+            return self._vectors(Gaps.of(stage, gaps.cells), leads.again(stage) if leads else [])
+
+        return refit
 
     def _fields(self, stage: FirstStage, variance: Variance, *method: str) -> dict[str, Any]:
         """What all results hold, apart from the effects."""
@@ -99,7 +140,7 @@ class Imputing(Estimator[R]):
             "estimator": type(self).__name__,
             "n_obs": len(data),
             "n_units": data.n_units,
-            "n_clusters": variance.n_clusters,
+            "n_clusters": variance.n_reported,
             "base_period": "none",
             "anticipation": self._anticipation,
             "_settings": (

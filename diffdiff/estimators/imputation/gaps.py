@@ -13,6 +13,7 @@ from diffdiff.estimators.imputation.first_stage import FirstStage
 from diffdiff.inference.parts import Local, Part
 from diffdiff.linalg.matrices import Matrix, compact, diagonal, place, scale_rows
 from diffdiff.ols.blocks import Block, Chunk, local_vectors
+from diffdiff.ols.members import Members
 
 
 class Totals(NamedTuple):
@@ -67,15 +68,20 @@ class Gaps:
         if basis.shape[1] > len(self):  # a score for each cell is fewer
             basis, loadings = compact(basis @ loadings.T), diagonal(np.ones(len(self)))
 
-        def by_coefficients(chunk: Chunk) -> Iterator[Local]:
-            for block in chunk:
+        def by_coefficients(members: Members) -> Iterator[Local]:
+            for block in members.chunk:
                 used, vectors = local_vectors(basis, block)
-                yield used, block.scores(vectors, block.e, by_level=model.nested)
+                yield used, block.scores(vectors, block.e, members.by_level)
 
-        parts = [Part(rows, loadings, by_coefficients)]
-        if not model.nested:  # a whole unit's residuals add up to 0
-            loadings = sparse.diags_array(-ratio(1, self.size))
-            parts.append(Part(rows, loadings, partial(_by_unit_effects, self.columns())))
+        parts = [
+            Part(rows, loadings, by_coefficients, lambda mix: partial(Block.row_scores, vector=basis @ mix))
+        ]
+        if model.demeaned is not None and (not model.nested or model.data.sites is not None):
+            loadings, columns = sparse.diags_array(-ratio(1, self.size)), self.columns()
+            scores = partial(_by_unit_effects, columns)
+            parts.append(
+                Part(rows, loadings, scores, lambda mix: partial(_by_unit_effects_in_rows, columns @ mix))
+            )
         return parts
 
 
@@ -91,8 +97,23 @@ def totals(block: Block, columns: Matrix, by_level: bool) -> Totals:
     return Totals(sets, *(members @ block.by_code(values, by_level) for values in (block.given, wr)))
 
 
-def _by_unit_effects(columns: Matrix, chunk: Chunk) -> Iterator[Local]:
-    for block in chunk:
+def in_rows(on_wr: Floats, on_w: Floats, block: Block) -> Floats:
+    """Each row's w r and w, times its cell's entries in two vectors on the design's columns."""
+    values = block.of_codes(on_wr) * block.e + block.of_codes(on_w)
+    return values if block.given is None else values * block.given
+
+
+def _by_unit_effects_in_rows(vector: Floats, block: Block) -> Floats:
+    assert block.levels is not None
+    share = block.levels.sums(in_rows(0 * vector, vector, block)) / block.levels.weight
+    return block.levels.spread(share) * block.weighted(block.e)
+
+
+def _by_unit_effects(columns: Matrix, members: Members) -> Iterator[Local]:
+    for block in members.chunk:
         assert block.levels is not None
+        if members.by_level:  # a whole unit's residuals add up to 0
+            yield np.arange(0), np.zeros((0, block.n_members(by_level=True)))
+            continue
         cells, w, _ = totals(block, columns, by_level=True)
         yield cells, block.levels.spread(w / block.levels.weight) * block.weighted(block.e)

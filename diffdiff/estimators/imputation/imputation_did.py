@@ -1,6 +1,7 @@
 """The imputation estimator of Borusyak, Jaravel and Spiess (2024)."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -71,7 +72,7 @@ class ImputationDiD(Imputing[ImputationResults]):
     def _fit(self, df: Any, notes: Notes) -> ImputationResults:
         stage, exposed = self._sample(df, notes)
         table, variance = stage.table, self._variance(stage, notes)
-        gaps, leads = Gaps.of(stage, exposed), Leads.fit(stage, self.n_leads)
+        gaps, leads = Gaps.of(stage, exposed), Leads.fit(stage, self.n_leads, variance)
         (cohort, period), e = np.nonzero(exposed), table.event_time[exposed]
         pieces, members = Pieces.of(self.auxiliary_partition, cohort, period, e, gaps.size > 0)
         auxiliary = Auxiliary.fit(gaps, members, self.leave_one_out)
@@ -83,18 +84,9 @@ class ImputationDiD(Imputing[ImputationResults]):
         own += [leads.error(np.arange(len(gaps), n_cells))] if len(leads) else []
         n_rows = np.zeros(n_cells + len(pieces), dtype=np.int64)
         n_rows[:n_cells] = np.append(table.rows[exposed], np.full(len(leads), len(table.data)))
-        cells = ImputedMeans(
-            **table.cell_fields(exposed, n_more=len(leads)),
-            estimate=np.append(gaps.estimate, leads.estimate),
-            reference=np.zeros(n_cells, dtype=bool),
-            size=np.append(gaps.size, np.ones(len(leads))),
-            covariance=self._covariance(gaps, variance, own, n_rows),
-            reporting=self._reporting,
-            listed=np.arange(n_cells) < len(gaps),
-            cohort_weight=table.unit_weight(self.panel),
-            pieces=pieces,
-            leads=leads.event_time,
-        )
+        listed = np.arange(n_cells) < len(gaps)
+        kind = partial(ImputedMeans, listed=listed, pieces=pieces, leads=leads.event_time)
+        cells = self._effects(kind, gaps, leads, variance, own, n_rows)
         method = f"{self.auxiliary_partition} partition{', leave-one-out' * bool(self.leave_one_out)}"
         fields = self._fields(stage, variance, method)
         return ImputationResults._from_cells(cells, notes, bool(undefined.any()), _lead_df=leads.df, **fields)

@@ -11,8 +11,9 @@ from diffdiff.errors import ParameterError, count
 from diffdiff.estimators.imputation.first_stage import FirstStage
 from diffdiff.inference.parts import Local, Part
 from diffdiff.inference.sandwich import cluster_factor
-from diffdiff.ols.blocks import Chunk
+from diffdiff.inference.variance import Variance
 from diffdiff.ols.mapped import Mapped
+from diffdiff.ols.members import Members
 
 DEFAULT_LEADS = 5
 
@@ -26,18 +27,16 @@ class Leads:
     df: float
 
     @classmethod
-    def fit(cls, stage: FirstStage, n_leads: int | None) -> Self:
-        first = stage.equations
-        chosen = first.parameters.named("leads")[: DEFAULT_LEADS if n_leads is None else n_leads]
-        equations = first.plus_in_order(chosen)
-        if (dropped := np.isin(chosen, equations.dropped)).any():
-            equations = first.plus_in_order(chosen := chosen[: dropped.argmax()])
+    def fit(cls, stage: FirstStage, n_leads: int | None, variance: Variance) -> Self:
+        equations, chosen = _with_leads(stage, DEFAULT_LEADS if n_leads is None else n_leads)
         if n_leads is not None and n_leads > len(chosen):
             raise ParameterError(
                 f"`n_leads` is {n_leads}, but these data identify at most {count(len(chosen), 'lead')}."
             )
         if len(chosen) == 0:
             return cls(stage, equations, chosen, 1, np.nan)
+        if variance.dependence is not None:
+            return cls(stage, equations, chosen, 1, variance.df)
         n_rows, n_clusters, n_fixed = _untreated_counts(stage)
         factor = cluster_factor(n_rows, len(chosen) + stage.n_covariates + n_fixed, n_clusters)
         return cls(stage, equations, chosen, factor, n_clusters - 1)
@@ -53,18 +52,33 @@ class Leads:
     def estimate(self) -> Floats:
         return self.equations.coefficients[self.chosen]
 
+    def again(self, stage: FirstStage) -> Floats:
+        """The same leads beside another first stage; NaN unless it identifies them all."""
+        equations, chosen = _with_leads(stage, len(self))
+        is_same = np.array_equal(stage.lead_times[: len(chosen)], self.event_time)
+        return equations.coefficients[chosen] if is_same else np.full(len(self), np.nan)
+
     def error(self, rows: Ints) -> Part:
-        equations, nested = self.equations, self.stage.model.nested
+        equations = self.equations
         vectors = dense(equations.column_basis @ equations.half_inverse[self.chosen].T).T
         residual = equations.residual - self.stage.equations.residual
         residual[-1] = 1  # the blocks hold the first stage's residuals
 
-        def scores(chunk: Chunk) -> Iterator[Local]:
-            for block in chunk:
-                values = block.scores(vectors[:, block.columns], block.column(residual), by_level=nested)
+        def scores(members: Members) -> Iterator[Local]:
+            for block in members.chunk:
+                values = block.scores(vectors[:, block.columns], block.column(residual), members.by_level)
                 yield np.arange(len(self)), values
 
         return Part(rows, np.sqrt(self.factor) * np.eye(len(self)), scores)
+
+
+def _with_leads(stage: FirstStage, most: int) -> tuple[Mapped, Ints]:
+    """The equations with as many of the nearest leads as are identified, and those leads."""
+    chosen = stage.equations.parameters.named("leads")[:most]
+    equations = stage.equations.plus_in_order(chosen)
+    if (dropped := np.isin(chosen, equations.dropped)).any():
+        equations = stage.equations.plus_in_order(chosen := chosen[: dropped.argmax()])
+    return equations, chosen
 
 
 def _untreated_counts(stage: FirstStage) -> tuple[int, int, int]:

@@ -1,18 +1,20 @@
 """The two-stage estimator of Gardner (2022)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from diffdiff.arrays import ratio
+from diffdiff.arrays import Floats, ratio
 from diffdiff.base import estimator
 from diffdiff.errors import Notes
 from diffdiff.estimators.imputation.base import Imputing
-from diffdiff.estimators.imputation.gaps import Gaps, totals
+from diffdiff.estimators.imputation.gaps import Gaps, in_rows, totals
 from diffdiff.inference.parts import Local, Part
-from diffdiff.ols.blocks import Chunk
+from diffdiff.ols.blocks import Block
+from diffdiff.ols.members import Members
 from diffdiff.results.imputation import TwoStageResults
 from diffdiff.results.row_means import RowMeans
 
@@ -54,27 +56,22 @@ class TwoStageDiD(Imputing[TwoStageResults]):
         table, variance = stage.table, self._variance(stage, notes)
         gaps = Gaps.of(stage, exposed | table.adopting)
         n_rows = np.concatenate([table.rows[gaps.cells], np.zeros(len(gaps), dtype=np.int64)])
-        cells = RowMeans(
-            **table.cell_fields(gaps.cells),
-            estimate=gaps.estimate,
-            reference=np.zeros(len(gaps), dtype=bool),
-            size=gaps.size,
-            covariance=self._covariance(gaps, variance, [_second_stage_error(gaps)], n_rows),
-            reporting=self._reporting,
-            listed=exposed[gaps.cells],
-            cohort_weight=table.unit_weight(self.panel),
-        )
+        kind = partial(RowMeans, listed=exposed[gaps.cells])
+        cells = self._effects(kind, gaps, None, variance, [_second_stage_error(gaps)], n_rows)
         return TwoStageResults._from_cells(cells, notes, **self._fields(stage, variance, "GMM"))
 
 
 def _second_stage_error(gaps: Gaps) -> Part:
     """Σ w (r − θ) for each cell's mean θ, and Σ w for its size. They give any average's Σ a (r − θ)."""
-    columns, n, nested = gaps.columns(), len(gaps), gaps.stage.model.nested
-    theta = np.nan_to_num(gaps.estimate)
+    columns, n, theta = gaps.columns(), len(gaps), np.nan_to_num(gaps.estimate)
 
-    def scores(chunk: Chunk) -> Iterator[Local]:
-        for block in chunk:
-            cells, w, wr = totals(block, columns, by_level=nested)
+    def scores(members: Members) -> Iterator[Local]:
+        for block in members.chunk:
+            cells, w, wr = totals(block, columns, members.by_level)
             yield np.concatenate([cells, n + cells]), np.concatenate([wr - theta[cells, None] * w, w])
 
-    return Part(np.arange(2 * n), sparse.diags_array(np.append(ratio(1, gaps.size), np.ones(n))), scores)
+    def by_row(mix: Floats) -> Callable[[Block], Floats]:
+        return partial(in_rows, columns @ mix[:n], columns @ (mix[n:] - theta * mix[:n]))
+
+    loadings = sparse.diags_array(np.append(ratio(1, gaps.size), np.ones(n)))
+    return Part(np.arange(2 * n), loadings, scores, by_row)

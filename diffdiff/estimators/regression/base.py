@@ -1,29 +1,37 @@
 """What the regression estimators share: the choice of a variance, and the steps from a model to inference."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 from diffdiff.arrays import Bools
 from diffdiff.base import Estimator, R, estimator
 from diffdiff.data.observations import Observations
-from diffdiff.data.reading import Roles
+from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, ParameterError, listing
 from diffdiff.estimators.regression.cautions import Sides, report_rank, warn_of_few_clusters
 from diffdiff.estimators.regression.fitted import Fitted
+from diffdiff.estimators.regression.refits import like, refit_model
+from diffdiff.inference.replicates import Refit
 from diffdiff.inference.sandwich import CLUSTERED, NEEDS_LEVERAGE, sandwich
 from diffdiff.inference.wild import Wild
 from diffdiff.ols.fit import fit_model
 from diffdiff.ols.model import Model
+from diffdiff.vocabulary import NAMED_VCOV, VOCABULARY, Parameter
 
 
 @estimator
 class LeastSquares(Estimator[R]):
-    """An estimator on the engine. If it lacks `vcov` or a bootstrap, it has their defaults."""
+    """An estimator on the engine. If it lacks named variances or a bootstrap, it has their defaults."""
+
+    _is_least_squares: ClassVar[bool] = True
+    _vocabulary: ClassVar[Mapping[str, Parameter]] = {**VOCABULARY, "vcov": NAMED_VCOV}
 
     @property
     def _vcov(self) -> str:
-        return getattr(self, "vcov", None) or self._default_vcov
+        """Where a design or a map gives the variance, this only decides how the rows are laid out."""
+        return self.vcov if isinstance(self.vcov, str) else self._default_vcov
 
     @property
     def _default_vcov(self) -> str:
@@ -49,28 +57,43 @@ class LeastSquares(Estimator[R]):
                 )
             return []
         clusters = given or ([] if self.unit is None else [self.unit])
-        if not clusters and getattr(self, "vcov", None) == "cr1":
+        if not clusters and self.vcov == "cr1":
             raise ParameterError("vcov='cr1' needs a `cluster` or a `unit` to cluster on. Or use 'hc1'.")
         return clusters
 
     def _regress(
-        self, model: Model, sides: Sides, explain: Callable[[Bools], str], notes: Notes, wild: bool = True
+        self,
+        model: Model,
+        sides: Sides,
+        explain: Callable[[Bools], str],
+        notes: Notes,
+        wild: bool = True,
+        refit: Callable[[], Refit] | None = None,
     ) -> Fitted:
-        """Fit, and report what is wrong with the design. `explain` words the unidentified effects."""
+        """Fit, and report what is wrong with the design. `explain` words the unidentified effects.
+
+        `refit` is for a model whose rows or weights a replicate would change in its own way.
+        """
         vcov, bootstrap = self._vcov, self._bootstrap(notes)
         if vcov in CLUSTERED and not model.data.clusters:
             model = replace(model, data=model.data.clustered())
-        wild = wild and bootstrap is not None
+        wild = wild and bootstrap is not None and model.data.sites is None
         fit = fit_model(model, self.n_jobs, exact=wild or vcov in NEEDS_LEVERAGE)
         report_rank(fit, explain, self.rank_deficient_action, notes)
-        variance = sandwich(fit, vcov, notes)
+        dependence = None
+        if model.data.sites is not None:
+            counts = model.n_obs, fit.n_parameters(apart_from_nested=False)
+            dependence = self._dependence(model.data.sites, model.data.usage, bootstrap, notes, counts)
+        variance = sandwich(fit, vcov, dependence, notes)
         tests = Wild(fit, bootstrap, variance.factor) if bootstrap and wild else None
         warn_of_few_clusters(model.data, sides, self._remedy(model.data), tests, notes)
-        return Fitted(fit, vcov, variance, bootstrap, tests, replace(self._reporting, df=variance.df))
+        refits = dependence.refit(refit or partial(refit_model, model), like(fit)) if dependence else None
+        bootstrap = dependence.bootstrap if dependence else bootstrap
+        return Fitted(fit, vcov, variance, bootstrap, tests, self._reporting(variance.df), dependence, refits)
 
     def _remedy(self, data: Observations) -> str | None:
         """What to try with few clusters; None if the variance allows for them."""
-        has_cr2 = hasattr(self, "vcov") and len(data.clusters) == 1 and not self._n_draws
+        has_cr2 = self._vocabulary["vcov"] is NAMED_VCOV and len(data.clusters) == 1 and not self._n_draws
         return None if self._vcov == "cr2" else "vcov='cr2' allows for that." if has_cr2 else ""
 
     def _fields(self, fitted: Fitted, *design: tuple[str, str]) -> dict[str, Any]:
@@ -94,7 +117,6 @@ class Regression(LeastSquares[R]):
     covariates: Sequence[str] | str | None = None
     absorb: Sequence[str] | str | None = None
     drop_singletons: bool = True
-    vcov: str | None = None
     n_bootstrap: int = 0
 
     def _without_singletons(self, data: Observations, notes: Notes) -> Observations:

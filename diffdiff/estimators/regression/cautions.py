@@ -56,7 +56,9 @@ def warn_of_few_clusters(
     if wild is not None:
         wild.caution(int(np.count_nonzero(np.bincount(cluster.codes, sides.treated))), notes)
         return
-    if remedy is None and cluster.n_levels < FEW_CLUSTERS:
+    if data.sites is not None:  # a design has its own degrees of freedom, and a map no use for clusters
+        pass
+    elif remedy is None and cluster.n_levels < FEW_CLUSTERS:
         notes.add(
             f"With only {count(cluster.n_levels, 'cluster')}, tests of several effects reject too often: "
             "'cr2' allows for few clusters one effect at a time."

@@ -10,7 +10,8 @@ import numpy as np
 from diffdiff.arrays import Bools, Floats, Ints, elapsed, one_for_each
 from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.observations import Observations, Reader, Timing
-from diffdiff.data.reading import Roles, read_columns
+from diffdiff.data.reading import read_columns
+from diffdiff.data.roles import Roles
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text, listing
 from diffdiff.estimators.regression.cautions import Sides
 

@@ -12,7 +12,8 @@ from diffdiff.arrays import Bools, Floats, elapsed
 from diffdiff.base import estimator
 from diffdiff.data.factors import Factor
 from diffdiff.data.observations import Reader
-from diffdiff.data.reading import Roles, read_columns
+from diffdiff.data.reading import read_columns
+from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, ParameterError, examples
 from diffdiff.estimators.regression.base import Regression
 from diffdiff.estimators.regression.cohorts import CohortTable, event_names

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,11 @@ from diffdiff.arrays import Bools, Floats, Sparse
 from diffdiff.errors import Notes
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.covariance import Covariance
+from diffdiff.inference.dependence import Dependence
 from diffdiff.inference.intervals import Inverted
+from diffdiff.inference.replicates import Vectors
 from diffdiff.inference.sandwich import Sandwich, describe
+from diffdiff.inference.survey_summary import SurveySummary
 from diffdiff.inference.wild import Wild
 from diffdiff.ols.fit import Fit
 from diffdiff.results.aggregation import event_labels
@@ -30,11 +34,37 @@ class Fitted:
     bootstrap: Bootstrap | None
     wild: Wild | None
     reporting: Reporting
+    dependence: Dependence | None
+    refits: Vectors | None  # under a survey's replicates
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """Of the coefficients."""
+        if self.dependence is None or self.dependence.to_refit is None or self.refits is None:
+            return self.variance.covariance
+        resolution = self.variance.covariance.resolution
+        return self.dependence.to_refit.covariance(self.fit.estimate, self.refits[0], resolution)
+
+    def headline(self, contrast: Floats) -> tuple[Estimate, SurveySummary | None]:
+        """c'b as `att`, with what a design or a map has to say of the fit."""
+        att = self.effect(contrast)
+        if self.dependence is None:
+            return att, None
+        self.dependence.caution(self.fit.estimate, self.covariance, np.flatnonzero(self._is_effect))
+        squares = partial(self.fit.squares_over_weights, self.fit.loadings.T @ contrast)
+        return att, self.dependence.summary(att.se, squares)
+
+    @property
+    def _is_effect(self) -> Bools:
+        model = self.fit.model
+        return np.concatenate([np.ones(len(model.dummy_columns), dtype=bool), model.of_kind("effect")])
 
     def reported(self, **settings: Any) -> "Fitted":
         return replace(self, reporting=replace(self.reporting, **settings))
 
     def describe(self) -> str:
+        if self.dependence is not None:
+            return self.dependence.description
         text = describe(self.vcov, self.fit.model.data)
         if self.wild is not None:
             draws = f"{self.wild.n_draws:,} {self.wild.bootstrap.weights.title()}"
@@ -46,7 +76,7 @@ class Fitted:
 
     def effect(self, contrast: Floats) -> Estimate:
         """c'b, with the wild bootstrap's test if there is one."""
-        estimate = self.reporting.combined(contrast, self.fit.estimate, self.variance.covariance)
+        estimate = self.reporting.combined(contrast, self.fit.estimate, self.covariance)
         if self.wild is None:
             return estimate
         return replace(
@@ -67,8 +97,8 @@ class Fitted:
         labels = pd.Index(
             _distinct([*dummies, *(term.name for term in model.terms)]), dtype=object, name="term"
         )
-        is_effect = np.concatenate([np.ones(len(dummies), dtype=bool), model.of_kind("effect")])
-        covariance = self.variance.covariance if covariance is None else covariance
+        is_effect = self._is_effect
+        covariance = self.covariance if covariance is None else covariance
         no_reference = np.zeros(len(values), dtype=bool)
         return EffectsData(labels, values, covariance, no_reference, is_effect, att, self.reporting, inverted)
 
@@ -84,21 +114,21 @@ class Fitted:
     def single_effect(self, notes: Notes, /, **fields: Any) -> RegressionResults:
         """The results of a model whose effect is one term."""
         is_effect = self.fit.model.of_kind("effect")
-        att = self.effect(is_effect.astype(float))
+        att, survey = self.headline(is_effect.astype(float))
         inverted = att._inverted and {int(np.argmax(is_effect)): att._inverted}
         return RegressionResults._from_headline(
-            att, notes, **self.fields(self.coefficients(att, inverted or None)), **fields
+            att, notes, **self.fields(self.coefficients(att, inverted or None)), survey=survey, **fields
         )
 
     def event_study(self, e: Floats, reference: Bools, pooled: Floats) -> tuple[Estimate, dict[str, Any]]:
         """Where the dummies are event times: `att`, and the fields of `EventStudyResults`."""
         placing, after = self.placing(~reference), e >= 0
-        att = self.effect(pooled * after / pooled[after].sum() @ placing)
+        att, survey = self.headline(pooled * after / pooled[after].sum() @ placing)
         by_term, by_row = {}, {}
         for term, row in enumerate(np.flatnonzero(~reference).tolist() if self.wild else []):
             if test := self.effect(placing[[row]].toarray()[0])._inverted:
                 by_term[term] = by_row[row] = test
-        covariance = self.variance.covariance.transform(placing)
+        covariance = self.covariance.transform(placing)
         study = EffectsData(
             event_labels(e),
             placing @ self.fit.estimate,
@@ -109,7 +139,8 @@ class Fitted:
             self.reporting,
             by_row,
         )
-        return att, {**self.fields(self.coefficients(att, by_term)), "_study": study, "_pooled": pooled}
+        fields = self.fields(self.coefficients(att, by_term))
+        return att, {**fields, "survey": survey, "_study": study, "_pooled": pooled}
 
 
 def _distinct(names: list[Hashable]) -> list[Hashable]:

@@ -11,7 +11,8 @@ from diffdiff.base import estimator
 from diffdiff.data.effect_term import formula_terms
 from diffdiff.data.frames import Table
 from diffdiff.data.observations import Reader, Term
-from diffdiff.data.reading import Roles, read_columns
+from diffdiff.data.reading import read_columns
+from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, ParameterError, listing
 from diffdiff.estimators.regression.base import Regression
 from diffdiff.estimators.regression.cautions import Sides
@@ -37,7 +38,7 @@ class DifferenceInDifferences(Regression[RegressionResults]):
     unit : str, optional
         Column with each row's unit. It is the default cluster, and is not absorbed.
     time : str, optional
-        Column with each row's period. It is not absorbed, and changes no result.
+        Column with each row's period. It is not absorbed, and serves only `Conley`'s `lag`.
 
     Attributes
     ----------
@@ -65,11 +66,12 @@ class DifferenceInDifferences(Regression[RegressionResults]):
 
     def _fit(self, df: Any, notes: Notes) -> RegressionResults:
         self._check_roles()
-        clusters = self._clusters()
-        if self.time is not None:
+        roles, clusters = Roles.of(self), self._clusters()
+        if self.time is not None and (roles.conley is None or roles.conley.lag is None):
             Table(df).check("time", self.time)
             notes.add(f"The time column [{self.time}] is not part of this model unless it is absorbed.")
-        reader = Reader(read_columns(df, replace(Roles.of(self), time=None), self.missing, notes), notes)
+            roles = replace(roles, time=None)
+        reader = Reader(read_columns(df, roles, self.missing, notes), notes)
         terms = self._role_terms(reader) if self.formula is None else formula_terms(reader, self.effect_term)
         data = self._without_singletons(reader.observations(terms, [], clusters), notes)
         effect = next(term for term in data.terms if term.kind == "effect")

@@ -14,7 +14,8 @@ from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.base import estimator
 from diffdiff.data.observations import Observations, Reader, Term
 from diffdiff.data.periods import MAX_PERIODS
-from diffdiff.data.reading import Roles, read_columns
+from diffdiff.data.reading import read_columns
+from diffdiff.data.roles import Roles
 from diffdiff.errors import DataError, Notes, ParameterError
 from diffdiff.estimators.regression.base import Regression
 from diffdiff.estimators.regression.cautions import Sides

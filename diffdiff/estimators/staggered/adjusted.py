@@ -11,6 +11,7 @@ from scipy import sparse
 from diffdiff.arrays import BLOCK, Bools, Ints, blocks, ratio
 from diffdiff.data.layouts import Chunk
 from diffdiff.estimators.staggered.cells import NO_ROWS, CellEstimates, Cells
+from diffdiff.estimators.staggered.cohort_means import estimate_by_means, means_suffice
 from diffdiff.estimators.staggered.comparisons import CONTROL, TREATED, Comparison, Part, batch_cells
 from diffdiff.estimators.staggered.propensity import NO_OVERLAP, Overlap, Propensity, fit_propensities
 from diffdiff.estimators.staggered.regressions import Regressions, fit_regressions, sum_moments
@@ -26,6 +27,16 @@ class Adjusted(NamedTuple):
     redundant: Bools  # (cells, covariates) left out of the cell
     overlap: Overlap | None  # by cell; None where there is no propensity model
     strongest: Ints | None  # (cells,) the covariate that moves the propensity most
+
+
+def estimate_cells(
+    sample: Sample, cells: Cells, method: str, **options: Any
+) -> tuple[CellEstimates, Adjusted | None]:
+    """By contrasts of means where those suffice, and otherwise by `estimate_by_comparisons`."""
+    if means_suffice(sample):
+        return estimate_by_means(sample, cells), None
+    adjusted = estimate_by_comparisons(sample, cells, method, **options)
+    return adjusted.estimates, adjusted
 
 
 def estimate_by_comparisons(

@@ -4,11 +4,10 @@ from typing import Any
 
 from diffdiff.base import estimator
 from diffdiff.errors import Notes
-from diffdiff.estimators.staggered.adjusted import estimate_by_comparisons
+from diffdiff.estimators.staggered.adjusted import estimate_cells
 from diffdiff.estimators.staggered.cautions import report_covariates, report_failures, warn_of_small_groups
-from diffdiff.estimators.staggered.cell_effects import cell_effects
+from diffdiff.estimators.staggered.cell_effects import cell_effects, refit_cells
 from diffdiff.estimators.staggered.cells import plan_cells
-from diffdiff.estimators.staggered.cohort_means import estimate_by_means, means_suffice
 from diffdiff.estimators.staggered.comparing import ComparingCohorts
 from diffdiff.results.staggered import StaggeredResults
 
@@ -60,13 +59,13 @@ class CallawaySantAnna(ComparingCohorts):
         cells = plan_cells(sample, self._anticipation, self.base_period, self.control_group)
         compared = cells.take(~cells.reference)
         warn_of_small_groups(sample, compared, notes)
-        if means_suffice(sample):
-            estimates = estimate_by_means(sample, compared)
-        else:
-            adjusted = estimate_by_comparisons(sample, compared, self.method)
+        estimates, adjusted = estimate_cells(sample, compared, self.method)
+        if adjusted is not None:
             report_covariates(sample, adjusted, self.rank_deficient_action, notes)
-            estimates = adjusted.estimates
         report_failures(sample, compared, estimates.failure, notes)
         variance = self._variance(sample, notes)
-        effects = cell_effects(sample, cells, estimates, variance, self._reporting)
+        refits = refit_cells(
+            sample, estimates, variance, lambda other: estimate_cells(other, compared, self.method)[0].known
+        )
+        effects = cell_effects(sample, cells, estimates, variance, self._reporting(variance.df), refits)
         return self._results(sample, effects, variance, notes)

@@ -75,7 +75,7 @@ def report_failures(sample: Sample, cells: Cells, failure: NDArray[Any], notes: 
 
 
 def warn_of_small_groups(sample: Sample, cells: Cells, notes: Notes) -> None:
-    census, least = sample.census, SMALL_GROUP + len(sample.terms)
+    least = SMALL_GROUP + len(sample.terms)
     rows, sizes, noun, per_period = GroupSizes.of(sample)
     if len(small := np.flatnonzero(sizes[:-1] < least)):
         cohorts = listing((f"{label_text(sample.cohort_labels[g])} ({sizes[g]})" for g in small), 12)
@@ -91,7 +91,7 @@ def warn_of_small_groups(sample: Sample, cells: Cells, notes: Notes) -> None:
             f"The control group has as few as {count(fewest, noun)}{per_period}, "
             "so the standard errors are too small."
         )
-    if len(confined := np.flatnonzero((census.clusters == 1) & (sizes >= least))):
+    if len(confined := np.flatnonzero((sample.clusters_by_cohort() == 1) & (sizes >= least))):
         names = examples(sample.cohort_labels[g] for g in confined)
         notes.warn(
             f"Cohorts that lie within a single cluster: {names}. "

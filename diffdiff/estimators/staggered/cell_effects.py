@@ -1,6 +1,7 @@
 """From the cells' estimates and scores to the effects that results hold."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,32 +12,53 @@ from diffdiff.arrays import Floats
 from diffdiff.data.layouts import Chunk
 from diffdiff.estimators.staggered.cells import CellEstimates, Cells
 from diffdiff.estimators.staggered.sample import Sample
-from diffdiff.inference.scores import Scores, ScoreSums
+from diffdiff.inference.covariance import Covariance
+from diffdiff.inference.replicates import Vectors
+from diffdiff.inference.scores import Scores
+from diffdiff.inference.site_sums import SiteSums
 from diffdiff.inference.variance import Variance
 from diffdiff.results.aggregation import CellEffects
 from diffdiff.results.effects import Reporting
 
 
 def cell_effects(
+    sample: Sample,
+    cells: Cells,
+    estimates: CellEstimates,
+    variance: Variance,
+    reporting: Reporting,
+    refits: Vectors | None,
+) -> CellEffects:
+    """With all that a survey's design adds. `refits` are those of `refit_cells`."""
+    if refits is not None:
+        effects = np.zeros((len(cells), refits[0].shape[1]))
+        effects[~cells.reference] = refits[0]
+        refits = effects, refits[1]
+    squares = partial(_squares_over_weights, sample, estimates)
+    return scored_effects(sample, cells, estimates, variance, reporting).under(
+        variance.dependence, squares, refits
+    )
+
+
+def scored_effects(
     sample: Sample, cells: Cells, estimates: CellEstimates, variance: Variance, reporting: Reporting
 ) -> CellEffects:
     """Put the reference cells and the cohorts' sizes beside the estimates, with their joint covariance."""
     n_cohorts, n_columns = len(sample.starts), estimates.loadings.shape[1]
     failed, compared = estimates.failure != "", np.flatnonzero(~cells.reference)
     estimate = np.zeros(len(cells))
-    estimate[compared] = np.where(failed, np.nan, estimates.estimate)
+    estimate[compared] = estimates.known
     placed = sparse.eye_array(len(cells), format="csc")[:, compared[~failed]] @ estimates.loadings[~failed]
     loadings = sparse.vstack([placed, sparse.eye_array(n_cohorts, n_columns)], format="csr")
     # What rounding is relative to: the outcome for a cell, while the sizes are exact.
     scale = np.repeat([outcome_scale(sample), 0], [len(cells), n_cohorts])
-    sums = score_sums(sample, estimates, variance, "Standard errors")
     return CellEffects(
         cohort=cells.cohort,
         period=cells.time,
         estimate=estimate,
         reference=cells.reference,
         size=sample.census.size,
-        covariance=variance.covariance(sums, loadings, scale),
+        covariance=covariance_of(sample, estimates._replace(loadings=loadings), variance, scale),
         starts=sample.starts,
         periods=sample.periods,
         cohort_labels=sample.cohort_labels[:-1],
@@ -45,10 +67,35 @@ def cell_effects(
     )
 
 
-def score_sums(sample: Sample, estimates: CellEstimates, variance: Variance, label: str) -> ScoreSums:
+def covariance_of(sample: Sample, estimates: CellEstimates, variance: Variance, scale: Floats) -> Covariance:
     """The pass for the scores."""
     n_columns = estimates.loadings.shape[1]
-    return sample.chunks.sum(lambda chunk: variance.sums(estimates.scores(chunk), chunk, n_columns), label)
+    sums = sample.chunks.sum(lambda chunk: variance.sums(estimates.scores(chunk), chunk, n_columns), "Scores")
+    return variance.covariance(sums, estimates.loadings, scale)
+
+
+def refit_cells(
+    sample: Sample, estimates: CellEstimates, variance: Variance, estimate: Callable[[Sample], Floats]
+) -> Vectors | None:
+    """The estimates and the cohorts' sizes under each of a survey's replicates, if its variance needs them.
+
+    `estimate` gives the same cells from another sample, with NaN where it cannot.
+    """
+    if (dependence := variance.dependence) is None or (replicates := dependence.to_refit) is None:
+        return None
+    if estimates.from_totals is not None:
+        n_columns = estimates.loadings.shape[1]
+        sums = sample.chunks.sum(
+            lambda chunk: SiteSums.of(estimates.scores(chunk), chunk, n_columns), "Scores"
+        )
+        totals = replicates.totals(sums.matrix(dependence.sites.n))
+        return estimates.from_totals(totals), totals[: len(sample.starts)]
+
+    def refit(multipliers: Floats) -> Vectors:
+        reweighted = sample.reweighted(multipliers)
+        return estimate(reweighted), reweighted.census.size
+
+    return replicates.refits(refit, (estimates.estimate, sample.census.size), dependence.n_jobs)
 
 
 def outcome_scale(sample: Sample) -> float:
@@ -72,3 +119,11 @@ def with_own_scores(
 
     loadings = sparse.eye_array(len(estimate), len(columns), k=len(cohorts), format="csr")
     return CellEstimates(estimate, failure, loadings, scores)
+
+
+def _squares_over_weights(sample: Sample, estimates: CellEstimates, loadings: Floats) -> float:
+    def add_up(chunk: Chunk) -> float:
+        scores = ((loadings[columns] @ values, rows) for rows, columns, values in estimates.scores(chunk))
+        return float(sum(z @ (z / chunk.score_weight[rows]) for z, rows in scores))
+
+    return sample.chunks.sum(add_up, "Design effect")

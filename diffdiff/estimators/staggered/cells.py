@@ -57,6 +57,13 @@ class CellEstimates(NamedTuple):
     failure: NDArray[Any]  # (cells,) why the cell cannot be estimated, or ""
     loadings: Sparse  # (cells, columns)
     scores: Callable[[Chunk], Iterator[Scores]]
+    # Where the sums of the scores under any other weights, (columns, any), tell the estimates exactly.
+    from_totals: Callable[[Floats], Floats] | None = None
+
+    @property
+    def known(self) -> Floats:
+        """The estimates, with NaN for those that failed."""
+        return np.where(self.failure == "", self.estimate, np.nan)
 
 
 def plan_cells(sample: Sample, anticipation: float, base_period: str, control_group: str) -> Cells:

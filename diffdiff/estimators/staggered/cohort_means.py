@@ -42,9 +42,7 @@ def estimate_by_means(sample: Sample, cells: Cells) -> CellEstimates:
     mean = ratio(total, weight)
     columns = _columns(n_cohorts, n_periods, sample.panel)
 
-    cell, cohort = cells.members(n_cohorts)
-    is_control = cohort != cells.cohort[cell]
-    side = 2 * cell + is_control
+    cell, cohort, side = _sides(cells, n_cohorts)
     estimate, empty = np.zeros(len(cells)), np.zeros(len(cells), dtype=bool)
     loadings = sparse.csr_array((len(cells), columns.total))
     for sign, period in ((1, cells.time), (-1, cells.base)):
@@ -54,14 +52,36 @@ def estimate_by_means(sample: Sample, cells: Cells) -> CellEstimates:
         estimate += sign * (side_mean[::2] - side_mean[1::2])
         empty |= (side_weight == 0).reshape(-1, 2).any(axis=1)
         # A unit's share of its side's error is w (y − side mean) / side weight, split at its cohort's mean.
-        share = ratio(np.where(is_control, -sign, sign), side_weight[side])
+        share = ratio(np.where(side % 2, -sign, sign), side_weight[side])
         loadings += sparse.csr_array((share, (cell, columns.deviation[at])), shape=loadings.shape)
         if cells.pooled:
             between = share * (mean[at] - side_mean[side])
             loadings += sparse.csr_array((between, (cell, columns.weight[at])), shape=loadings.shape)
     failure = np.array(["", NO_ROWS], dtype=object)[empty.astype(np.int64)]
     scores = partial(_scores, mean=mean, columns=columns)
-    return CellEstimates(estimate, failure, loadings, scores)
+    return CellEstimates(estimate, failure, loadings, scores, partial(_from_totals, cells, mean, columns))
+
+
+def _from_totals(cells: Cells, mean: Floats, columns: _Columns, totals: Floats) -> Floats:
+    """(cells, replicates), from each replicate's sums of w and of w (y − mean)."""
+    weight = totals[columns.weight.ravel()]
+    outcome = totals[columns.deviation.ravel()] + mean.reshape(-1, 1) * weight
+    cell, cohort, side = _sides(cells, len(mean))
+
+    def gap(period: Ints) -> Floats:
+        places = side, np.ravel_multi_index((cohort, period[cell]), mean.shape)
+        summing = sparse.csr_array((np.ones(len(side)), places), shape=(2 * len(cells), mean.size))
+        side_weight = summing @ weight
+        side_mean = summing @ outcome / np.where(side_weight > 0, side_weight, np.nan)
+        return side_mean[::2] - side_mean[1::2]
+
+    return gap(cells.time) - gap(cells.base)
+
+
+def _sides(cells: Cells, n_cohorts: int) -> tuple[Ints, Ints, Ints]:
+    """Each cell's cohorts, and their side: 2 × cell for its own, and one more for its controls."""
+    cell, cohort = cells.members(n_cohorts)
+    return cell, cohort, 2 * cell + (cohort != cells.cohort[cell])
 
 
 def _columns(n_cohorts: int, n_periods: int, panel: bool) -> _Columns:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 from diffdiff.base import Estimator, R, estimator
-from diffdiff.data.reading import Roles
+from diffdiff.data.roles import Roles
 from diffdiff.data.rows import read_rows
 from diffdiff.errors import DataError, Notes, ParameterError, count
 from diffdiff.estimators.staggered.sample import Sample, select_sample
@@ -39,8 +39,7 @@ class Comparing(Estimator[R]):
             raise ParameterError("`unbalanced='drop_units'` applies to a panel, but `panel` is False.")
 
     def _variance(self, sample: Sample, notes: Notes) -> Variance:
-        bootstrap = self._bootstrap(notes)
-        return Variance.clustered(sample.census.n_clusters, bootstrap, notes)
+        return self._variance_of(sample.census.n_clusters, sample.sites, sample.usage, notes)
 
     def _fields(self, sample: Sample, variance: Variance, design: list[str]) -> dict[str, Any]:
         """What all results hold besides the effect. `design` is the estimator's own words for the summary."""
@@ -49,7 +48,7 @@ class Comparing(Estimator[R]):
             "estimator": type(self).__name__,
             "n_obs": sample.n_obs,
             "n_units": sample.n_units,
-            "n_clusters": sample.census.n_clusters,
+            "n_clusters": variance.n_reported,
             "_settings": (
                 self._describe_outcome(self.outcome),
                 ("Method", adjustment if sample.terms else "difference of means, no covariates"),

@@ -85,8 +85,11 @@ class Experiments:
     @cached_property
     def sizes(self) -> Floats:
         """(2, experiments, event times): each side's sum of weights."""
-        totals = self._sides[:, self.used] @ self.table.timing.table(self.table.data.weights).astype(float)
-        return np.take_along_axis(totals, self.periods[None], axis=2)
+        return self.by_side(self.table.weight)
+
+    def by_side(self, totals: Floats) -> Floats:
+        """(cohorts, periods) totals give (2, experiments, event times)."""
+        return np.take_along_axis(self._sides[:, self.used] @ totals, self.periods[None], axis=2)
 
     @cached_property
     def _by_period(self) -> list[tuple[Ints, Ints]]:

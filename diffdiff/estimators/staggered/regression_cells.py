@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from diffdiff.arrays import Bools, Sparse
+from diffdiff.arrays import Bools, Floats, Sparse
 from diffdiff.estimators.regression.cohorts import CohortTable
 from diffdiff.estimators.regression.fitted import Fitted
 from diffdiff.inference.covariance import Covariance, ResampledCovariance
 from diffdiff.inference.pairs import Refits
-from diffdiff.inference.shares import weight_roots
+from diffdiff.inference.shares import weight_covariance
 from diffdiff.results.aggregation import RegressionCells
 
 
@@ -36,7 +36,21 @@ def with_estimated_sizes(cells: RegressionCells, fitted: Fitted) -> RegressionCe
         (np.ones(n), (n + np.arange(n), dummy)), shape=(2 * n, len(cells.starts) * n_periods)
     )
     fixed = fitted.variance.covariance.transform(_and_sizes(fitted.placing(~cells.reference)))
-    return replace(cells, covariance=fixed.plus(loadings, weight_roots(fitted.fit)))
+    return replace(cells, covariance=fixed.plus(weight_covariance(fitted.fit, loadings, fitted.dependence)))
+
+
+def under_dependence(cells: RegressionCells, table: CohortTable, fitted: Fitted) -> RegressionCells:
+    """With what a survey's design or a map adds."""
+
+    def squares(loadings: Floats) -> float:
+        on_scores, on_sizes = np.split(loadings, [len(fitted.fit.scored)])
+        shares = on_sizes**2 @ table.weight.ravel() if len(on_sizes) else 0  # a row's score there is w
+        return fitted.fit.squares_over_weights(on_scores) + float(shares)
+
+    refits = fitted.refits
+    if refits is not None:
+        refits = fitted.placing(~cells.reference) @ refits[0], refits[1][table.adopting.ravel()]
+    return cells.under(fitted.dependence, squares, refits)
 
 
 def with_refits(cells: RegressionCells, fitted: Fitted, refits: Refits) -> tuple[RegressionCells, Covariance]:

@@ -5,13 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, elapsed
+from diffdiff.arrays import Bools, Floats, Ints, elapsed
 from diffdiff.data.adoption import nothing_to_compare
-from diffdiff.data.layouts import Census, Panel, split_cohorts
+from diffdiff.data.layouts import Census, Chunk, Panel, split_cohorts
 from diffdiff.data.reshape import to_cross_sections, to_panel
 from diffdiff.data.rows import Rows
+from diffdiff.data.sites import Sites, Usage
 from diffdiff.engines.chunks import Chunks
 from diffdiff.errors import DataError, Notes, count, examples, label_text
+from diffdiff.linalg.matrices import Matrix, crosstab
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Sample:
     period_labels: tuple[Any, ...]
     terms: list[str]  # the covariates' names, for messages
     adoption: str  # the column that the cohorts come from, for messages
+    sites: Sites | None
 
     @classmethod
     def read(cls, rows: Rows, panel: bool, unbalanced: str | None, n_jobs: int | None) -> Self:
@@ -45,6 +48,7 @@ class Sample:
             period_labels=tuple(timeline.labels),
             terms=rows.terms,
             adoption=rows.adoption,
+            sites=rows.sites,
         )
 
     @property
@@ -64,6 +68,35 @@ class Sample:
     def grouped(self) -> bool:
         """Are the clusters larger than units?"""
         return self.census.n_clusters < self.n_units
+
+    def usage(self) -> Usage:
+        assert self.sites is not None
+        n_sites = self.sites.n
+        return self.chunks.sum(lambda chunk: chunk.usage(n_sites), "Counting")
+
+    def clusters_by_cohort(self) -> Ints:
+        """How many hold some of each cohort. A survey's PSUs take their place."""
+        if self.sites is None or not self.sites.stages:
+            return self.census.clusters
+        first = self.sites.stages[0]
+
+        def table(chunk: Chunk) -> Matrix:
+            return crosstab(
+                chunk.cohort, chunk.n_cohorts, first.of_site[chunk.site], len(first.stratum), None
+            )
+
+        return (self.chunks.sum(table, "Counting") > 0).sum(axis=1)
+
+    def reweighted(self, multipliers: Floats) -> Self:
+        """By one for each site. Every cohort and period stays listed, even if it has no row left."""
+        reweighted = (chunk.reweighted(multipliers) for chunk in self.chunks.chunks)
+        chunks = Chunks([chunk for chunk in reweighted if len(chunk)])
+        if not chunks.chunks:
+            raise nothing_to_compare(self.adoption)
+        if multipliers.min() == 0:
+            return replace(self, chunks=chunks, census=_count(chunks))
+        size = chunks.sum(lambda chunk: np.bincount(chunk.cohort, chunk.size, chunk.n_cohorts), "Counting")
+        return replace(self, chunks=chunks, census=self.census._replace(size=size.astype(float)))
 
     def lead(self) -> Floats:
         """(cohorts, periods): how long before the cohort's adoption each period is."""

@@ -1,6 +1,7 @@
 """The rows of a stacked design, and its regression on treated × event time."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import groupby
 
@@ -9,15 +10,22 @@ import numpy as np
 from diffdiff.arrays import Bools, Floats, Ints, one_for_each, ratio
 from diffdiff.data.factors import Factor
 from diffdiff.data.observations import Observations
-from diffdiff.estimators.regression.cohorts import event_names
-from diffdiff.estimators.staggered.experiments import TREATED, Experiments, Piece
+from diffdiff.data.reweighting import reweighting
+from diffdiff.estimators.regression.cohorts import CohortTable, event_names
+from diffdiff.estimators.staggered.experiments import CONTROL, TREATED, Experiments, Piece
+from diffdiff.inference.replicates import Refit, Vectors
 from diffdiff.ols.model import Dummies, Model, Pooled
 
 
 @dataclass(frozen=True)
 class Stack:
     experiments: Experiments
-    shares: Floats  # (experiments, event times)
+    target: Callable[[Floats], Floats]  # of the sides' sizes: what each experiment counts for
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(experiments, event times)."""
+        return self._shares(self.experiments.sizes)
 
     @property
     def data(self) -> Observations:
@@ -46,7 +54,24 @@ class Stack:
         if by_experiment:
             experiments = Factor.numbered("experiment", experiment, len(self.shares))
             clusters = [cluster.crossed(experiments) for cluster in clusters]
-        return self._model(self.data.y[rows], weights, event, side, clusters, None)
+        model, treated = self._model(self.data.y[rows], weights, event, side, clusters, None)
+        return replace(model, data=replace(model.data, rows=rows, sites=self.data.sites)), treated
+
+    def refit(self) -> Refit:
+        """The same experiments under a replicate's weights, which move the shares and the corrections too."""
+        experiments, reweighted = self.experiments, reweighting(self.data)
+
+        def refit(multipliers: Floats) -> Vectors:
+            data = reweighted(multipliers)
+            assert data.weights is not None
+            table = CohortTable(data)
+            sizes = experiments.by_side(table.weight)
+            means = experiments.by_side(table.timing.table(data.y * data.weights)) / sizes
+            shares = self._shares(sizes)
+            gaps = (shares * np.where(shares > 0, means[TREATED] - means[CONTROL], 0)).sum(axis=0)
+            return gaps[~experiments.reference] - gaps[experiments.reference], np.zeros(0)
+
+        return refit
 
     def pooled(self) -> tuple[Model, Bools]:
         """The same with no stack: one row, their weighted mean, for each cluster, side and event time.
@@ -71,6 +96,9 @@ class Stack:
         return self._model(
             mean[weight > 0] + self.data.y.mean(), weight[weight > 0], event, side, clusters, pooled
         )
+
+    def _shares(self, sizes: Floats) -> Floats:
+        return (target := self.target(sizes)) / target.sum(axis=0)
 
     def _model(
         self, y: Floats, w: Floats, event: Ints, side: Ints, clusters: list[Factor], pooled: Pooled | None

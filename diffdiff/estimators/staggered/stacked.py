@@ -12,6 +12,7 @@ from diffdiff.arrays import Floats, ratio
 from diffdiff.base import estimator
 from diffdiff.data.frames import Table
 from diffdiff.data.observations import Reader
+from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, ParameterError, count, examples, label_text
 from diffdiff.estimators.regression.base import LeastSquares
 from diffdiff.estimators.regression.cautions import Sides
@@ -21,6 +22,7 @@ from diffdiff.estimators.staggered.experiments import CONTROL, TREATED, Experime
 from diffdiff.estimators.staggered.stack import Stack, count_units
 from diffdiff.results.aggregation import event_labels
 from diffdiff.results.regression import StackedResults
+from diffdiff.vocabulary import CONLEY
 
 
 @estimator
@@ -68,7 +70,9 @@ class StackedDiD(LeastSquares[StackedResults]):
         "weighting": p.one_of("aggregate", "population", "sample_share"),
         "population": p.optional(p.COLUMN),
         "cluster_by_experiment": p.FLAG,
-        "vcov": p.optional(p.one_of("cr1", "cr2")),
+        "vcov": p.Rule(  # a Conley gets a refusal of its own, with the reason
+            "one of 'cr1', 'cr2', or None", p.optional(p.either(p.one_of("cr1", "cr2"), CONLEY)).allows
+        ),
     }
 
     first_treat: str | None = None
@@ -79,7 +83,6 @@ class StackedDiD(LeastSquares[StackedResults]):
     population: str | None = None
     anticipation: float = 0
     cluster_by_experiment: bool = False
-    vcov: str | None = None
     n_bootstrap: int = 0
     bootstrap_weights: str = "rademacher"
 
@@ -91,9 +94,9 @@ class StackedDiD(LeastSquares[StackedResults]):
         return self._run(partial(self._stacked_frame, df))[0]
 
     def _fit(self, df: Any, notes: Notes) -> StackedResults:
-        experiments, shares, _ = self._plan(df, notes)
-        stack = Stack(experiments, shares)
-        if self._vcov == "cr1" and not self.cluster_by_experiment:
+        stack, _ = self._plan(df, notes)
+        experiments, shares = stack.experiments, stack.shares
+        if self._vcov == "cr1" and not self.cluster_by_experiment and stack.data.sites is None:
             model, treated = stack.pooled()
         else:
             model, treated = stack.whole(self.cluster_by_experiment)
@@ -105,7 +108,7 @@ class StackedDiD(LeastSquares[StackedResults]):
                 "An experiment has one control unit, so the standard errors leave out that unit's own noise."
             )
         explain = "The weights are too extreme to identify every effect."
-        fitted = self._regress(model, Sides(treated, ~treated), lambda _: explain, notes)
+        fitted = self._regress(model, Sides(treated, ~treated), lambda _: explain, notes, refit=stack.refit)
         att, fields = fitted.event_study(e, reference, np.ones(len(e)))
         if n_unused := table.data.n_units - n_units:
             notes.add(f"No experiment uses {n_unused:,} of {count(table.data.n_units, 'unit')}.")
@@ -129,10 +132,8 @@ class StackedDiD(LeastSquares[StackedResults]):
             **self._fields(fitted, ("Design", ", ".join(design))) | {"n_units": n_units},
         )
 
-    def _plan(self, df: Any, notes: Notes) -> tuple[Experiments, Floats, Reader]:
-        """The experiments, and the share (experiments, event times) that each is to have."""
-        if (self.weighting == "population") != (self.population is not None):
-            raise ParameterError("`population` and weighting='population' go together: give both or neither.")
+    def _plan(self, df: Any, notes: Notes) -> tuple[Stack, Reader]:
+        self._refuse_combinations()
         table, reader = read_panel(df, self, self._clusters(), notes)
         table.timing.timeline.check_lengths(window=self.window)
         if (late := table.adopters & (table.event_time[:, -1] < 0)).any():
@@ -141,19 +142,33 @@ class StackedDiD(LeastSquares[StackedResults]):
         window = float(self.window[0]), float(self.window[1])
         experiments = Experiments(table, window, float(self.anticipation), self.control_group)
         experiments.report(notes)
-        sizes = experiments.sizes
-        target = sizes.sum(axis=0) if self.weighting == "sample_share" else sizes[TREATED]
-        if self.weighting == "population":
-            target = np.broadcast_to(_populations(experiments, reader)[:, None], target.shape)
-        return experiments, target / target.sum(axis=0), reader
+        populations = _populations(experiments, reader) if self.weighting == "population" else None
+
+        def target(sizes: Floats) -> Floats:
+            if populations is not None:
+                return np.broadcast_to(populations[:, None], sizes.shape[1:])
+            return sizes.sum(axis=0) if self.weighting == "sample_share" else sizes[TREATED]
+
+        return Stack(experiments, target), reader
+
+    def _refuse_combinations(self) -> None:
+        roles = Roles.of(self)
+        if (self.weighting == "population") != (self.population is not None):
+            raise ParameterError("`population` and weighting='population' go together: give both or neither.")
+        if roles.conley:
+            raise ParameterError(
+                "StackedDiD has no `Conley` variance, because rows repeat across its experiments. Pass "
+                "regions as `cluster`, or use CallawaySantAnna."
+            )
+        if roles.design and self.cluster_by_experiment:
+            raise ParameterError(
+                "`cluster_by_experiment` would split the PSUs of the `survey`. Leave it out."
+            )
 
     def _stacked_frame(self, df: Any, notes: Notes) -> pd.DataFrame:
-        experiments, shares, reader = self._plan(df, notes)
-        (experiment, event, rows, side), weight = Stack(experiments, shares).rows()
-        position, scale = (
-            reader.usable.position,
-            1 if self.weights is None else reader.values("weights").max(),
-        )
+        stack, reader = self._plan(df, notes)
+        (experiment, event, rows, side), weight = stack.rows()
+        experiments, position, scale = stack.experiments, reader.usable.position, reader.usable.largest_weight
         frame = Table(df).take(rows if position is None else position[rows]).copy()
         added = {
             "experiment": pd.Index(experiments.table.labels(experiments.used))[experiment],

@@ -13,8 +13,13 @@ from diffdiff.errors import Notes, count, examples, label_text
 from diffdiff.estimators.regression.base import Regression
 from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
 from diffdiff.estimators.regression.thin import warn_of_lone_cells, warn_of_lone_units
-from diffdiff.estimators.staggered.regression_cells import regression_cells, with_estimated_sizes, with_refits
-from diffdiff.inference.covariance import Covariance
+from diffdiff.estimators.staggered.regression_cells import (
+    regression_cells,
+    under_dependence,
+    with_estimated_sizes,
+    with_refits,
+)
+from diffdiff.inference.covariance import ResampledCovariance
 from diffdiff.inference.pairs import refit
 from diffdiff.ols.model import Dummies, Model
 from diffdiff.results.regression import SunAbrahamResults
@@ -72,15 +77,14 @@ class SunAbraham(Regression[SunAbrahamResults]):
         sides, explain = table.sides(one_control_group=True), partial(_unidentified, table, estimated)
         fitted = self._regress(Model(table.data, dummies), sides, explain, notes, wild=False)
         cells = regression_cells(table, estimated, fitted)
-        covariance: Covariance = fitted.variance.covariance
-        if fitted.bootstrap is not None:
+        covariance = fitted.covariance
+        if fitted.bootstrap is not None and fitted.dependence is None:
             cells, covariance = with_refits(cells, fitted, refit(fitted.fit, fitted.bootstrap, notes))
-            if self.cohort_share_variance:
-                notes.add(
-                    "The bootstrap redraws the cohorts' shares, so `cohort_share_variance` adds nothing."
-                )
+        if self.cohort_share_variance and isinstance(covariance, ResampledCovariance):
+            notes.add("Each refit has its own cohort shares, so `cohort_share_variance` adds nothing.")
         elif self.cohort_share_variance:
             cells = with_estimated_sizes(cells, fitted)
+        cells = under_dependence(cells, table, fitted)
         design = [f"reference {examples(references)}"]
         design += [f"anticipation {self._anticipation:g}"] if self.anticipation else []
         design += ["variance of the shares added"] if self.cohort_share_variance else []

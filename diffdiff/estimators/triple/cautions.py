@@ -89,7 +89,7 @@ def warn_of_small_sets(sets: Sample, names: list[str], least: int, notes: Notes)
             f"{listing((f'{names[s]} ({sizes[s]})' for s in small), 12)}. Standard errors that rest on them "
             "are too small, and a set of one unit adds none of its own noise."
         )
-    if len(confined := np.flatnonzero((sets.census.clusters == 1) & (sizes >= least))):
+    if len(confined := np.flatnonzero((sets.clusters_by_cohort() == 1) & (sizes >= least))):
         notes.warn(
             f"Sets that lie within a single cluster: {listing(names[s] for s in confined)}. "
             "The standard errors leave out that cluster's own noise."

@@ -11,13 +11,13 @@ from scipy import sparse
 
 from diffdiff.arrays import Bools, Floats, Sparse
 from diffdiff.data.layouts import Chunk
-from diffdiff.estimators.staggered.adjusted import Adjusted, estimate_by_comparisons
-from diffdiff.estimators.staggered.cell_effects import cell_effects
+from diffdiff.estimators.staggered.adjusted import Adjusted, estimate_cells
+from diffdiff.estimators.staggered.cell_effects import cell_effects, refit_cells
 from diffdiff.estimators.staggered.cells import CellEstimates, Cells
-from diffdiff.estimators.staggered.cohort_means import estimate_by_means, means_suffice
 from diffdiff.estimators.staggered.sample import Sample
 from diffdiff.estimators.triple.contrasts import AGAINST, Triples, plan_triples
 from diffdiff.estimators.triple.gmm import gmm_weights
+from diffdiff.inference.replicates import Vectors
 from diffdiff.inference.scores import Scores
 from diffdiff.inference.variance import Variance
 from diffdiff.linalg.matrices import one_a_row, used_columns
@@ -50,14 +50,10 @@ class TripleFit(NamedTuple):
 
 def fit_triples(sets: Sample, cells: Cells, method: str) -> TripleFit:
     """Estimate every comparison that the cells' triple differences are made of."""
-    triples, adjusted = plan_triples(cells, len(sets.starts) // 2), None
-    if means_suffice(sets):
-        estimates = estimate_by_means(sets, triples.comparisons)
-    else:
-        adjusted = estimate_by_comparisons(
-            sets, triples.comparisons, method, treated="the treated set", needs_overlap=False
-        )
-        estimates = adjusted.estimates
+    triples = plan_triples(cells, len(sets.starts) // 2)
+    estimates, adjusted = estimate_cells(
+        sets, triples.comparisons, method, treated="the treated set", needs_overlap=False
+    )
     return TripleFit(sets, triples, estimates, adjusted, _failure(sets, triples, estimates.failure))
 
 
@@ -71,7 +67,21 @@ def combine(fit: TripleFit, panel: bool) -> CellEstimates:
         n_sets = len(fit.sets.starts)
         scores = partial(_by_cell, scores=scores, loadings=loadings.tocsc(), first=n_sets)
         loadings = sparse.eye_array(n_cells, n_sets + n_cells, k=n_sets, format="csr")
-    return CellEstimates(weights @ comparisons.estimate, fit.cell_failure(), loadings, scores)
+    estimates = CellEstimates(weights @ comparisons.estimate, fit.cell_failure(), loadings, scores)
+    if (from_totals := comparisons.from_totals) is None or len(fit.triples.cell) > n_cells:
+        return estimates
+    return estimates._replace(from_totals=lambda totals: weights @ from_totals(totals))  # ω is always 1
+
+
+def refit_triples(
+    fit: TripleFit, estimates: CellEstimates, variance: Variance, method: str, panel: bool
+) -> Vectors | None:
+    """The cells and the sets' sizes under a survey's replicates."""
+
+    def estimate(sets: Sample) -> Floats:
+        return combine(fit_triples(sets, fit.triples.cells, method), panel).known
+
+    return refit_cells(fit.sets, estimates, variance, estimate)
 
 
 def triple_effects(
@@ -81,6 +91,7 @@ def triple_effects(
     estimates: CellEstimates,
     variance: Variance,
     reporting: Reporting,
+    refits: Vectors | None,
     cohort_weights: str = "all",
 ) -> CellEffects:
     """Join each cohort's two sets into its size, and hand the scores to the variance."""
@@ -89,7 +100,9 @@ def triple_effects(
     size = np.maximum(sets.census.size.reshape(-1, 2) @ counts_for, np.finfo(float).tiny)
     joined = replace(sample, chunks=sets.chunks, census=sample.census._replace(size=size))
     scores = partial(_with_cohort_sizes, scores=estimates.scores, counts_for=counts_for)
-    return cell_effects(joined, cells, estimates._replace(scores=scores), variance, reporting)
+    if refits is not None:
+        refits = refits[0], counts_for @ refits[1].reshape(len(size), 2, -1)
+    return cell_effects(joined, cells, estimates._replace(scores=scores), variance, reporting, refits)
 
 
 def _failure(sets: Sample, triples: Triples, causes: NDArray[Any]) -> NDArray[Any]:

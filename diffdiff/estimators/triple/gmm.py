@@ -52,8 +52,8 @@ def _inverse_variance(triples: Triples, loadings: Sparse, roots: tuple[Root, ...
     """
     (first, second, third), cell = triples.parts.T, triples.cell
     shared, at = np.unique(first, return_inverse=True)
-    constant = _variances(loadings[shared], roots)[at]
-    d = _variances(loadings[second] - loadings[third], roots)
+    variances = _variances(sparse.vstack([loadings[shared], loadings[second] - loadings[third]]), roots)
+    constant, d = variances[at], variances[len(shared) :]
     precision = 1 / np.where(d > SINGULAR * np.bincount(cell, constant + d)[cell], d, np.nan)
     return precision / np.bincount(cell, precision)[cell]
 

@@ -9,7 +9,13 @@ from diffdiff.estimators.staggered.cautions import SMALL_GROUP, report_failures
 from diffdiff.estimators.staggered.cells import plan_cells
 from diffdiff.estimators.staggered.comparing import ComparingCohorts
 from diffdiff.estimators.triple import cautions
-from diffdiff.estimators.triple.effects import COHORT_WEIGHTS, combine, fit_triples, triple_effects
+from diffdiff.estimators.triple.effects import (
+    COHORT_WEIGHTS,
+    combine,
+    fit_triples,
+    refit_triples,
+    triple_effects,
+)
 from diffdiff.estimators.triple.limits import check_size
 from diffdiff.parameters import COLUMN, Rule, one_of
 from diffdiff.results.staggered import StaggeredResults
@@ -86,8 +92,16 @@ class StaggeredTripleDifference(ComparingCohorts):
         estimates = combine(fit, self.panel)
         report_failures(sample, compared, estimates.failure, notes)
         variance = self._variance(sample, notes)
+        refits = refit_triples(fit, estimates, variance, self.method, self.panel)
         effects = triple_effects(
-            sample, sets, cells, estimates, variance, self._reporting, self.cohort_weights
+            sample,
+            sets,
+            cells,
+            estimates,
+            variance,
+            self._reporting(variance.df),
+            refits,
+            self.cohort_weights,
         )
         return self._results(sample, effects, variance, notes)
 

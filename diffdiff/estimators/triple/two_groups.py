@@ -10,7 +10,7 @@ import pandas as pd
 from diffdiff.arrays import Floats
 from diffdiff.base import estimator
 from diffdiff.data.layouts import Chunk, Panel
-from diffdiff.data.reading import Roles
+from diffdiff.data.roles import Roles
 from diffdiff.data.rows import read_two_periods
 from diffdiff.errors import DataError, Notes, count
 from diffdiff.estimators.staggered.cautions import SMALL_GROUP
@@ -18,7 +18,7 @@ from diffdiff.estimators.staggered.cells import plan_cells
 from diffdiff.estimators.staggered.comparing import Comparing
 from diffdiff.estimators.staggered.sample import Sample
 from diffdiff.estimators.triple import cautions
-from diffdiff.estimators.triple.effects import combine, fit_triples, triple_effects
+from diffdiff.estimators.triple.effects import combine, fit_triples, refit_triples, triple_effects
 from diffdiff.parameters import COLUMN, Rule
 from diffdiff.results.triple import TripleResults
 
@@ -90,10 +90,17 @@ class TripleDifference(Comparing[TripleResults]):
             raise DataError(f"The effect cannot be estimated: {cause}. Leave out or coarsen that covariate.")
         cautions.report_covariates(sample, fit, self.rank_deficient_action, notes)
         variance = replace(self._variance(sample, notes), corrected=True)
-        att = triple_effects(sample, sets, cell, combine(fit, self.panel), variance, self._reporting).att()
+        estimates = combine(fit, self.panel)
+        refits = refit_triples(fit, estimates, variance, self.method, self.panel)
+        effect = triple_effects(sample, sets, cell, estimates, variance, self._reporting(variance.df), refits)
         fields = self._fields(sample, variance, [f"{self.treated} × {self.eligible} × {self.post}"])
         return TripleResults._from_headline(
-            att, notes, _cell_means=_cell_means(sets), _outcome=str(self.outcome), **fields
+            effect.att(),
+            notes,
+            survey=effect.survey,
+            _cell_means=_cell_means(sets),
+            _outcome=str(self.outcome),
+            **fields,
         )
 
     def _sample(self, df: Any, notes: Notes) -> Sample:

@@ -13,6 +13,8 @@ from diffdiff.estimators.regression.cohorts import CohortTable
 from diffdiff.estimators.wooldridge.design import Design
 from diffdiff.estimators.wooldridge.links import Link
 from diffdiff.inference.covariance import Covariance
+from diffdiff.inference.dependence import Dependence
+from diffdiff.inference.replicates import Vectors
 from diffdiff.linalg.matrices import Matrix, compact, one_a_row, scale_rows, used_columns
 from diffdiff.ols.blocks import Chunk
 from diffdiff.ols.cells import CellModel
@@ -127,15 +129,22 @@ class CellFit(Linearised):
 def row_means(
     table: CohortTable,
     reference: Bools,
+    panel: bool,
+    dependence: Dependence | None,
     fit: CellFit,
     covariance: Covariance,
     reporting: Reporting,
-    panel: bool,
+    refits: Vectors | None,
 ) -> RowMeans:
-    """The fit's effects, beside the reference cells. The cells' sizes count as fixed."""
+    """The fit's effects, beside the reference cells. The cells' sizes count as fixed, but in `refits`.
+
+    Those hold the effects, and the weights of all cells and of the cohorts.
+    """
     shown = fit.design.cells | reference
     n = int(shown.sum())
     placing = one_a_row(np.flatnonzero(~reference[shown]), 2 * n).T.tocsr()
+    if refits is not None:
+        refits = (placing @ refits[0])[:n], refits[1][shown.ravel()], refits[2]
     return RowMeans(
         **table.cell_fields(shown),
         estimate=(placing @ fit.estimate)[:n],
@@ -145,4 +154,4 @@ def row_means(
         reporting=reporting,
         listed=np.ones(n, dtype=bool),
         cohort_weight=table.unit_weight(panel),
-    )
+    ).under(dependence, fit.squares_over_weights, refits)

@@ -1,14 +1,17 @@
 """The extended two-way fixed effects of Wooldridge (2023, 2025)."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Bools
+from diffdiff.arrays import Bools, Floats
 from diffdiff.base import estimator
+from diffdiff.data.reweighting import reweighting
 from diffdiff.engines.chunks import Chunks
 from diffdiff.errors import Notes, ParameterError, count
 from diffdiff.estimators.regression.base import LeastSquares
@@ -22,6 +25,8 @@ from diffdiff.estimators.wooldridge.fitting import Fitting
 from diffdiff.estimators.wooldridge.links import LINKS
 from diffdiff.estimators.wooldridge.sample import distinct_covariates, select, treated_cells
 from diffdiff.inference.bootstrap import Bootstrap
+from diffdiff.inference.dependence import Dependence
+from diffdiff.inference.replicates import Refit, Vectors
 from diffdiff.inference.sandwich import CLUSTERED, describe, sandwich
 from diffdiff.ols.cells import CellModel
 from diffdiff.ols.layout import lay_out
@@ -76,7 +81,6 @@ class WooldridgeDiD(LeastSquares[WooldridgeResults]):
     fixed_effects: str | None = None
     anticipation: float = 0
     panel: bool = True
-    vcov: str | None = None
     n_bootstrap: int = 0
     bootstrap_weights: str = "rademacher"
 
@@ -86,15 +90,22 @@ class WooldridgeDiD(LeastSquares[WooldridgeResults]):
         table = select(table, self._anticipation, self.control_group, notes)
         cells, reference = treated_cells(table, self._anticipation, self.control_group)
         fit, on_index = self._solve(table, cells, notes)
-        variance = sandwich(fit, self._vcov, notes, bootstrap := self._bootstrap(notes))
+        bootstrap = self._bootstrap(notes)
+        dependence = self._dependence(table.data.sites, table.data.usage, bootstrap, notes)
+        variance = sandwich(fit, self._vcov, dependence, notes, bootstrap)
         self._caution(table, cells, notes)
-        reporting = replace(self._reporting, df=variance.df if self._vcov == "cr2" else np.inf)
-        effects = link_effects = row_means(table, reference, fit, variance.covariance, reporting, self.panel)
+        reporting = self._reporting(variance.df if dependence or self._vcov == "cr2" else np.inf)
+        refits = None
+        if dependence is not None:
+            whole = self._vectors(table, cells, fit, on_index)
+            refits = dependence.refit(partial(self._refit, table, cells), whole)
+        means = partial(row_means, table, reference, self.panel, dependence)
+        effects = link_effects = means(fit, variance.covariance, reporting, refits and refits[1:])
         if on_index is not None:
             with notes.about("`link_effects`") as its_notes:
-                covariance = sandwich(on_index, self._vcov, its_notes, bootstrap).covariance
+                covariance = sandwich(on_index, self._vcov, dependence, its_notes, bootstrap).covariance
             reporting = replace(reporting, outcome=f"{self.outcome} ({LINKS[self.model].units})")
-            link_effects = row_means(table, reference, on_index, covariance, reporting, self.panel)
+            link_effects = means(on_index, covariance, reporting, refits and (refits[0], *refits[2:]))
         return WooldridgeResults._from_cells(
             effects,
             notes,
@@ -105,7 +116,7 @@ class WooldridgeDiD(LeastSquares[WooldridgeResults]):
             base_period="universal" if never else "none",
             anticipation=self._anticipation,
             _link_cells=link_effects,
-            _settings=self._settings(fit.model, bootstrap),
+            _settings=self._settings(fit.model, bootstrap, dependence),
         )
 
     @property
@@ -121,6 +132,23 @@ class WooldridgeDiD(LeastSquares[WooldridgeResults]):
                 f"vcov={self.vcov!r} is for model='ols'. With model={self.model!r}, leave it out: the "
                 "variance is clustered by `cluster`, by `unit`, or else by row."
             )
+
+    def _vectors(self, table: CohortTable, cells: Bools, fit: CellFit, on_index: CellFit | None) -> Vectors:
+        """The effects on the index and on the mean in these cells, and the weights of cells and cohorts."""
+        effects = np.full((2, *cells.shape), np.nan)
+        effects[:, fit.design.cells] = (on_index or fit).estimate, fit.estimate
+        return *effects[:, cells], table.weight.ravel(), table.unit_weight(self.panel)
+
+    def _refit(self, table: CohortTable, cells: Bools) -> Refit:
+        reweighted, quiet = reweighting(table.data), copy(self).set_params(rank_deficient_action="silent")
+
+        def refit(multipliers: Floats) -> Vectors:
+            table = CohortTable(reweighted(multipliers))
+            if not (present := cells & (table.rows > 0)).any():
+                raise table.nothing_to_compare()
+            return self._vectors(table, cells, *quiet._solve(table, present, Notes()))
+
+        return refit
 
     def _solve(self, table: CohortTable, cells: Bools, notes: Notes) -> tuple[CellFit, CellFit | None]:
         """The fit with its effects on the mean, and on the index if that is another thing."""
@@ -142,13 +170,15 @@ class WooldridgeDiD(LeastSquares[WooldridgeResults]):
         sides = table.sides(one_control_group=False)
         warn_of_few_clusters(table.data, sides, remedy if self.model == "ols" else "", None, notes)
 
-    def _settings(self, model: CellModel, bootstrap: Bootstrap | None) -> tuple[tuple[str, str], ...]:
+    def _settings(
+        self, model: CellModel, bootstrap: Bootstrap | None, dependence: Dependence | None
+    ) -> tuple[tuple[str, str], ...]:
         n_covariates = len(model.coded) - 1
         design = [self.model, f"{self.control_group.replace('_', '-')} controls"]
         design += [count(n_covariates, "covariate")] if n_covariates else []
         design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
         design += [] if self.panel else ["cross-sections"]
-        errors = describe(str(bootstrap or self._vcov), model.data)
+        errors = dependence.description if dependence else describe(str(bootstrap or self._vcov), model.data)
         return (
             self._describe_outcome(self.outcome),
             ("Design", ", ".join(design)),

@@ -9,7 +9,7 @@ from diffdiff.linalg.splines import additive_basis
 
 SOURCE, TARGET = slice(0, 40), slice(40, 60)
 X = np.r_[np.linspace(0, 1, 40), np.linspace(0.7, 1.6, 20)]  # the target's mean is beyond all of the source
-BASIS = additive_basis(X[None], slice(None), 4)
+BASIS = additive_basis(X[None], X[None], 4)
 
 
 def test_a_target_out_of_reach_takes_the_first_penalty():

@@ -105,7 +105,7 @@ def test_roles_that_do_not_fit(df, cls):
 
 @both
 def test_an_outcome_without_noise_has_no_standard_error(df, cls):
-    with warned("does not vary"):
+    with warned("beyond rounding"):
         results = fit(df.assign(y=0.37 * df.id + 1.1 * df.t + 2 * df.d), cls)
     assert results.att == pytest.approx(2) and results.aggregate("event_study").se.isna().all()
 
@@ -137,7 +137,7 @@ def test_small_groups(df):
         fit(df)
     with warned("only one cluster", "'event_time'"):
         results = fit(df, leave_one_out=True)
-    assert np.isnan(results.se) and not has_note(results, "does not vary")
+    assert np.isnan(results.se) and not has_note(results, "beyond rounding")
     assert results.aggregate("group").se.isna().tolist() == [False, True, False]
     assert np.isfinite(fit(df, leave_one_out=True, auxiliary_partition="event_time").se)
     assert has_note(fit(df, auxiliary_partition="pooled"), "cohorts 4", "No partition helps")

@@ -168,7 +168,7 @@ def test_the_last_cohort_is_the_control_where_every_group_adopts():
 
 def test_an_outcome_without_noise_has_no_standard_error():
     df = simulate()
-    with warned("does not vary"):
+    with warned("beyond rounding"):
         results = fit(df.assign(y=2 * df.d * df.eligible + 0.1 * df.t * df.g), **NOT_YET)
     assert (results.att, np.isnan(results.se)) == (pytest.approx(2), True)
 

@@ -1,0 +1,63 @@
+"""The parameters of an estimator that cannot go with its `survey`, or with `Conley`."""
+
+from diffdiff.data.conley import Conley
+from diffdiff.data.roles import Roles
+from diffdiff.data.survey_design import SurveyDesign
+from diffdiff.errors import ParameterError, listing
+from diffdiff.parameters import listed
+
+
+def refuse_conflicts(estimator: object, is_least_squares: bool) -> None:
+    given = Roles.as_given(estimator)
+    if given.survey:
+        _with_survey(given, given.survey, is_least_squares)
+    if given.conley:
+        _with_conley(given, given.conley, getattr(estimator, "n_bootstrap", 0))
+    if given.has_sites and len(given.clusters) > 1:
+        raise ParameterError(
+            f"{'`Conley`' if given.conley else '`survey`'} takes one `cluster` column; got "
+            f"{listing(f'[{name}]' for name in given.clusters)}. Keep the coarsest one."
+        )
+
+
+def _with_survey(given: Roles, survey: SurveyDesign, is_least_squares: bool) -> None:
+    if given.weights is not None and survey.weights is not None:
+        raise ParameterError("`weights` is given to both the estimator and its `survey`. Keep the survey's.")
+    if (psus := listed(survey.psu)) and given.clusters and given.clusters != psus[:1]:
+        raise ParameterError(
+            f"`cluster` is {given.cluster!r}, but the survey's `psu` is {psus[0]!r}. Leave `cluster` out: "
+            "the PSUs are the clusters."
+        )
+    if survey.weight_type == "precision" and not is_least_squares:
+        raise ParameterError(
+            "weight_type='precision' is for the regressions. Here the weights say whose effects are "
+            "averaged: use 'sampling'."
+        )
+    if survey.weight_type != "sampling" and (len(psus) > 1 or (psus and given.conley)):
+        raise ParameterError(
+            f"With weight_type={survey.weight_type!r}, `psu` is the one column to cluster on: it has no "
+            "stages, and does not go with `Conley`. Pass `cluster` instead."
+        )
+    if given.design and isinstance(given.vcov, str):
+        raise ParameterError(f"`survey` has its own variance, so leave out vcov={given.vcov!r}.")
+    if survey.replicate_weights is not None and set(given.clusters) - {given.unit}:
+        raise ParameterError("`replicate_weights` hold the design's clusters, so leave `cluster` out.")
+
+
+def _with_conley(given: Roles, conley: Conley, n_bootstrap: int) -> None:
+    if n_bootstrap:
+        raise ParameterError("`n_bootstrap` does not go with `Conley`: its draws take places as independent.")
+    if survey := given.design:
+        obstacles = {
+            "replicates": survey.replicate_method is not None,
+            "several stages of `psu`": len(listed(survey.psu)) > 1,
+            "a `lag`": conley.lag is not None,
+        }
+        for obstacle in filter(obstacles.get, obstacles):
+            raise ParameterError(f"With a `survey`, `Conley` links whole PSUs, so it cannot have {obstacle}.")
+    if conley.lag is not None and given.time is None and given.post is None:
+        raise ParameterError("`lag` needs the estimator's `time`, or else its `post`.")
+    if conley.lag and given.unit is None:
+        raise ParameterError(
+            "A `lag` above 0 links a unit's own periods, so it needs the estimator's `unit`."
+        )

@@ -1,0 +1,128 @@
+"""Which of the user's columns plays which part."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+from diffdiff.data.conley import Conley
+from diffdiff.data.survey_design import SurveyDesign
+from diffdiff.errors import ParameterError
+from diffdiff.parameters import listed
+
+_SINGLE = (
+    *("outcome", "time", "unit", "first_treat", "treatment", "treated", "post"),
+    *("eligible", "weights", "population"),
+)
+_TIMINGS = {
+    "first_treat": "`first_treat` (each unit's first treated period)",
+    "treatment": "`treatment` (its treatment in each period)",
+    "treated": "`treated` with `post` (in the treated group; after the start)",
+}
+
+
+@dataclass(frozen=True)
+class Roles:
+    formula: str | None = None
+    outcome: Hashable = None
+    time: Hashable = None
+    unit: Hashable = None
+    first_treat: Hashable = None
+    treatment: Hashable = None
+    treated: Hashable = None
+    post: Hashable = None
+    weights: Hashable = None
+    population: Hashable = None
+    cluster: Hashable | Sequence[Hashable] = None
+    absorb: Hashable | Sequence[Hashable] = None
+    covariates: str | Sequence[Hashable] | None = None
+    eligible: Hashable = None
+    panel: bool | None = None  # None for an estimator without that option
+    survey: SurveyDesign | None = None
+    vcov: str | Conley | None = None
+
+    @classmethod
+    def of(cls, estimator: object) -> Self:
+        """Take the roles from an estimator's parameters of the same names, and from its survey."""
+        return cls.as_given(estimator).with_survey()
+
+    @classmethod
+    def as_given(cls, estimator: object) -> Self:
+        return cls(**{role.name: getattr(estimator, role.name, None) for role in fields(cls)})
+
+    def with_survey(self) -> Self:
+        """A survey's weights are the weights. If the variance is the estimator's own, PSUs are clusters."""
+        if (survey := self.survey) is None:
+            return self
+        psus = [] if self.design else listed(survey.psu)
+        weights = self.weights if survey.weights is None else survey.weights
+        return replace(self, weights=weights, cluster=psus[0] if psus else self.cluster)
+
+    def timing(self, *ways: str) -> str:
+        """Check that exactly one of these ways to say who is treated when is given, and return it."""
+        given = [way for way in _TIMINGS if getattr(self, way) is not None]
+        if len(given) != 1 or (self.treated is None) != (self.post is None):
+            *others, last = (_TIMINGS[way] for way in ways)
+            raise ParameterError(f"Give exactly one of {', '.join(others)} and {last}.")
+        if self.treatment is not None and self.unit is None:
+            raise ParameterError(
+                "`treatment` needs `unit` to tell who adopts when. Without one, give `first_treat`."
+            )
+        return given[0]
+
+    @property
+    def clusters(self) -> list[Hashable]:
+        """The columns that `cluster` names."""
+        return list(dict.fromkeys(listed(self.cluster)))
+
+    @property
+    def clustered_by(self) -> str | None:
+        name = dict(self.named()).get("cluster", self.unit)
+        return None if name is None else str(name)
+
+    @property
+    def conley(self) -> Conley | None:
+        return self.vcov if isinstance(self.vcov, Conley) else None
+
+    @property
+    def weight_type(self) -> str:
+        return "sampling" if self.survey is None else self.survey.weight_type
+
+    @property
+    def design(self) -> SurveyDesign | None:
+        """The survey, if the variance is its design's. Beside `Conley`, weights alone are no design."""
+        if (survey := self.survey) is None or self.weight_type != "sampling":
+            return None
+        parts = survey.strata, survey.psu, survey.fpc, survey.replicate_method
+        return None if self.conley and all(part is None for part in parts) else survey
+
+    @property
+    def has_sites(self) -> bool:
+        """Does a design or a map take the place of the estimator's own variance?"""
+        return bool(self.design or self.conley)
+
+    @property
+    def stages(self) -> list[Hashable]:
+        """The columns of a design's sampling units. With none, each row is one."""
+        if self.design is None or self.design.replicate_weights is not None:
+            return []
+        return listed(self.design.psu) or self.clusters or listed(self.unit)
+
+    def named(self) -> list[tuple[str, Hashable]]:
+        """Each (role, column name) but the covariates and absorbed effects. The unit is read only once."""
+        named = [(role, getattr(self, role)) for role in _SINGLE]
+        named += [("cluster", name) for name in self.clusters if name != self.unit]
+        named += self.conley._columns if self.conley else []
+        return [(role, name) for role, name in named if name is not None]
+
+    def of_survey(self) -> list[tuple[str, Hashable]]:
+        """The same of the columns that only a survey has."""
+        if (survey := self.survey) is None:
+            return []
+        named = {
+            "subpopulation": listed(survey.subpopulation),
+            "strata": listed(survey.strata),
+            "psu": self.stages,
+            "fpc": listed(survey.fpc),
+            "replicate weights": listed(survey.replicate_weights),
+        }
+        return [(role, name) for role, names in named.items() for name in names]

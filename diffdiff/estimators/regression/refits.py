@@ -1,0 +1,34 @@
+"""A regression again, under a survey's replicate weights."""
+
+import numpy as np
+
+from diffdiff.arrays import Floats
+from diffdiff.data.observations import Observations
+from diffdiff.data.reweighting import reweighting
+from diffdiff.inference.replicates import Refit, Vectors
+from diffdiff.ols.fit import Fit, fit_model
+from diffdiff.ols.model import Model
+
+
+def like(fit: Fit) -> Vectors:
+    """What a refit gives: the coefficients, and the weight in each cohort and period if there are such."""
+    return fit.estimate, _cell_weights(fit.model.data)
+
+
+def refit_model(model: Model) -> Refit:
+    """With the same dummies, and so the same reference periods."""
+    reweighted = reweighting(model.data)
+
+    def refit(multipliers: Floats) -> Vectors:
+        data, dummies = reweighted(multipliers), model.dummies
+        if dummies is not None:
+            group = None if dummies.group is None else dummies.group[data.rows]
+            dummies = dummies._replace(codes=dummies.codes[data.rows], group=group)
+        fit = fit_model(Model(data, dummies), n_jobs=None)
+        return fit.estimate + (np.nan if fit.solution.confounding.any() else 0), _cell_weights(data)
+
+    return refit
+
+
+def _cell_weights(data: Observations) -> Floats:
+    return np.zeros(0) if data.timing is None else data.timing.table(data.weights).ravel()

@@ -1,0 +1,186 @@
+"""A survey's design, or a map, in place of an estimator's own variance. Every estimator uses this one."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from diffdiff.arrays import Floats, Ints, Sparse
+from diffdiff.data.conley import Conley
+from diffdiff.data.sites import Sites, Usage
+from diffdiff.data.survey_design import SurveyDesign
+from diffdiff.errors import Notes, count
+from diffdiff.inference.bootstrap import Bootstrap
+from diffdiff.inference.built_replicates import build_replicates
+from diffdiff.inference.covariance import (
+    LARGEST_EIGENPROBLEM,
+    Covariance,
+    ReplicateCovariance,
+    SignedCovariance,
+)
+from diffdiff.inference.replicates import Refit, Replicates, Vectors
+from diffdiff.inference.site_sums import Meat, SiteSums
+from diffdiff.inference.spatial import Spatial, describe_cutoff
+from diffdiff.inference.survey_summary import SurveySummary
+from diffdiff.inference.taylor import Taylor
+from diffdiff.linalg.matrices import Matrix
+from diffdiff.parameters import RandomState
+
+INDEFINITE = 1e-12  # an eigenvalue below minus this share of the largest in size is not rounding error
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """How the scores at the sites make a covariance, and what results say of that."""
+
+    sites: Sites
+    usage: Usage
+    notes: Notes
+    n_jobs: int | None = None
+    meat: Callable[[Matrix], Meat] = lambda _: Meat()  # from the (columns, sites) sums
+    df: float = math.inf
+    factor: float = 1  # on the covariance
+    description: str = ""
+    taylor: Taylor | None = None
+    replicates: Replicates | None = None
+    bootstrap: Bootstrap | None = None
+    to_refit: Replicates | None = None  # the same, if the estimator must be run again under each
+
+    def linearised(self) -> "Dependence":
+        """With replicates that act on the scores."""
+        return replace(self, to_refit=None)
+
+    def n_clusters(self, own: int) -> int:
+        """The PSUs, or else the estimator's `own` count."""
+        return own if self.taylor is None else self.taylor.n_psu
+
+    def covariance(self, sums: SiteSums, loadings: Sparse, resolution: Floats) -> SignedCovariance:
+        """Of the estimates with influence loadings · scores."""
+        added, subtracted, draws = self.meat(sums.matrix(self.sites.n)) if sums.parts else Meat()
+        loadings = loadings.tocsr() * math.sqrt(self.factor)
+        return SignedCovariance(loadings, added, draws, resolution, subtracted=subtracted)
+
+    def refit(self, refit: Callable[[], Refit], like: Vectors) -> Vectors | None:
+        """Each replicate's estimates, if the variance needs them. Only then is the function made."""
+        return self.to_refit.refits(refit(), like, self.n_jobs) if self.to_refit else None
+
+    def caution(self, estimate: Floats, covariance: Covariance, effects: Ints) -> None:
+        """Warn of what is wrong with the covariance of some estimates, of which these are the effects."""
+        known = np.isfinite(estimate)
+        if isinstance(covariance, ReplicateCovariance):
+            lacking = np.isnan(covariance.refits[known]) & (covariance.factors > 0)
+            if lacking.any():
+                self.notes.warn_once(
+                    f"{lacking.any(axis=0).sum():,} of {count(lacking.shape[1], 'replicate')} lack some "
+                    f"of {count(lacking.any(axis=1).sum(), 'estimate')}. A replicate is left out for what it "
+                    "lacks, and the scale stays, so those standard errors may be too small."
+                )
+        if self.sites.conley and _is_indefinite(covariance.take(effects[known[effects]])):
+            self.notes.warn_once(
+                "The spatial covariance of the effects is not positive semidefinite, and was not repaired. A "
+                "variance that is not positive gives a NaN standard error. Try a smaller `cutoff`"
+                f"{', or the Bartlett kernel' * (self.sites.conley.kernel == 'uniform')}."
+            )
+
+    def summary(self, se: float, squares: Callable[[], float]) -> SurveySummary | None:
+        """`squares` gives Σ z² / w of the headline effect, whose standard error is `se`."""
+        if self.sites.survey is None:
+            return None
+        _, n, weight, sum_of_squares = self.usage
+        simple = weight / (n - 1) * squares() if n > 1 and np.isfinite(se) else np.nan
+        return SurveySummary(
+            n_strata=self.taylor.n_strata if self.taylor else None,
+            n_psu=self.taylor.n_psu if self.taylor else None,
+            n_replicates=len(self.replicates) if self.replicates else 0,
+            sum_weights=weight * self.sites.usable.largest_weight,
+            effective_n=weight**2 / sum_of_squares,
+            design_effect=se**2 / simple if simple > 0 else np.nan,
+        )
+
+
+def dependence_of(
+    plain: Dependence, bootstrap: Bootstrap | None, random_state: RandomState, counts: tuple[int, int] | None
+) -> Dependence:
+    """Fill in what the sites' options ask for. `counts` is a regression's N and K."""
+    dependence = plain
+    if survey := plain.sites.survey:
+        dependence = by_design(plain, survey, bootstrap, random_state)
+    if conley := plain.sites.conley:
+        dependence = _in_space(dependence, conley, counts)
+    if dependence.df < 1:
+        cause = (
+            "The design has no more PSUs than strata" if survey else "There are no more rows than parameters"
+        )
+        cause = "The replicate weights have rank 1" if plain.sites.replicates else cause
+        plain.notes.warn(
+            f"{cause} on the rows in use, so there are no degrees of freedom, tests or intervals."
+        )
+    return dependence
+
+
+def by_design(
+    plain: Dependence, survey: SurveyDesign, bootstrap: Bootstrap | None, random_state: RandomState
+) -> Dependence:
+    sites, notes, squares = plain.sites, plain.notes, plain.usage.squares
+    if sites.replicates:
+        taylor, replicates = None, Replicates.given(sites.replicates, survey)
+        df = sites.replicates.rank(np.sqrt(squares)) - 1
+    else:
+        stages = sites.stages[:1] if survey.replicate_method else sites.stages
+        taylor = Taylor(stages, survey.lonely_psu, squares > 0)
+        df = taylor.n_psu - taylor.n_strata
+        _note_lonely(taylor, survey, notes)
+        if survey.replicate_method is None:
+            meat = partial(taylor.meat, bootstrap=bootstrap)
+            text = "survey design, linearised" + (f"; band from a {bootstrap}" if bootstrap else "")
+            return replace(plain, meat=meat, df=df, description=text, taylor=taylor, bootstrap=bootstrap)
+        replicates = build_replicates(stages[0], survey, random_state)
+    if bootstrap:
+        notes.add("`n_bootstrap` was not used: with replicates, `band` is drawn from their covariance.")
+    text = (
+        f"survey design, {survey.replicate_method} replicates, {'refitted' if survey.refit else 'linearised'}"
+    )
+    plain = replace(plain, replicates=replicates, to_refit=replicates if survey.refit else None)
+    return replace(plain, meat=replicates.meat, df=df, description=text, taylor=taylor)
+
+
+def _note_lonely(taylor: Taylor, survey: SurveyDesign, notes: Notes) -> None:
+    if taylor.lonely.any():
+        rules = {
+            "adjust": "adds its own square to the variance",
+            "average": "adds what the others do on average",
+        }
+        rule = rules.get(survey.lonely_psu, "adds nothing to the variance")
+        rule = "keeps its weights in every replicate" if survey.replicate_method else rule
+        notes.add(f"There is only one PSU in {taylor.stages[0].name(taylor.lonely)}. Such a stratum {rule}.")
+
+
+def _in_space(plain: Dependence, conley: Conley, counts: tuple[int, int] | None) -> Dependence:
+    """With a design, the kernel links the centred sums of the PSUs of one stratum."""
+    assert plain.sites.places is not None
+    taylor, (n, k) = plain.taylor, counts or (math.inf, 0)
+    counted = np.ones(plain.sites.n, dtype=bool) if taylor else plain.usage.squares > 0
+    spatial = Spatial(conley, plain.sites.places, counted, plain.notes)
+
+    def meat(sums: Matrix) -> Meat:
+        return spatial.meat(next(taylor.by_stage(sums)).centred() if taylor else sums)
+
+    parts = [f"Conley, {conley.kernel.title()} kernel, cutoff {describe_cutoff(conley)}"]
+    parts += [] if conley.lag is None else [f"lag {conley.lag:g}"]
+    parts += ["between the PSUs of a survey's strata"] if taylor else []
+    return replace(
+        plain,
+        meat=meat,
+        df=plain.df if taylor else max(n - k, 0),
+        factor=n / (n - k) if conley.small_sample and n > k else 1,
+        description=", ".join(parts),
+    )
+
+
+def _is_indefinite(covariance: Covariance) -> bool:
+    """Of very many effects, some are looked at."""
+    some = covariance.take(np.arange(0, len(covariance), len(covariance) // LARGEST_EIGENPROBLEM + 1))
+    eigenvalues = np.linalg.eigvalsh(np.nan_to_num(some.matrix()))
+    return bool(eigenvalues.min(initial=0) < -INDEFINITE * abs(eigenvalues).max(initial=0))

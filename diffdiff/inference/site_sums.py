@@ -1,0 +1,77 @@
+"""The scores summed by site, and the signed roots that a design or a map makes of them.
+
+With S the (columns, sites) sums, each such variance is S K S' for some K. Taking a stratum's mean out of S
+would fill it, and a spatial K has no root. So the product is kept as Σ R R' − Σ N N'.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff import progress
+from diffdiff.arrays import Floats, Ints
+from diffdiff.inference.scores import Clustered, Root, Scores, ScoreSums, gather, sum_by
+from diffdiff.linalg.matrices import Matrix
+
+
+@dataclass(frozen=True)
+class SiteSums:
+    """It adds up over chunks, which may share sites."""
+
+    n_columns: int
+    parts: list[Root]
+    sites: list[Ints]  # of each part
+
+    @classmethod
+    def of(cls, scores: Iterable[Scores], chunk: Clustered, n_columns: int) -> Self:
+        sums = cls(n_columns, [], [])
+        for rows, columns, values in scores:
+            assert chunk.site is not None
+            sites, totals = sum_by(chunk.site[rows], values)
+            sums.parts.append(Root(columns, totals))
+            sums.sites.append(sites)
+            progress.advance(values.shape[1] / len(chunk))
+        return sums
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.n_columns, self.parts + other.parts, self.sites + other.sites)
+
+    def matrix(self, n_sites: int) -> Matrix:
+        """(columns, sites)."""
+        return gather(self.parts, self.sites, (self.n_columns, n_sites)).values
+
+
+class Meat(NamedTuple):
+    """S K S' = Σ R R' − Σ N N'."""
+
+    added: tuple[Root, ...] = ()
+    subtracted: tuple[Root, ...] = ()
+    draws: Floats | None = None  # (columns, draws) with that covariance
+
+
+class SignedSums:
+    """Collects a `Meat`, whose roots are cut to square ones as they grow."""
+
+    def __init__(self, n_columns: int) -> None:
+        self._added, self._subtracted = ScoreSums(n_columns, None), ScoreSums(n_columns, None)
+
+    def add(self, root: Matrix) -> None:
+        self._added.include(_on_all_columns(root))
+
+    def subtract(self, root: Matrix) -> None:
+        self._subtracted.include(_on_all_columns(root))
+
+    def add_product(self, a: Matrix, b: Matrix) -> None:
+        """The symmetric part of a b'."""
+        self.add((a + b) / 2)
+        self.subtract((a - b) / 2)
+
+    def meat(self, draws: Floats | None = None) -> Meat:
+        return Meat(self._added.roots(), self._subtracted.roots(), draws)
+
+
+def _on_all_columns(root: Matrix) -> Root:
+    return Root(np.arange(root.shape[0]), root.tocsc() if sparse.issparse(root) else root)

@@ -1,0 +1,127 @@
+"""The variance of Conley (1999): V = Σ Σ k_ij z_i z_j', as Z'(PZ) with the kernel in a sparse P."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff import progress
+from diffdiff.arrays import BLOCK, Bools, Floats, Ints, blocks, dense, elapsed, one_for_each
+from diffdiff.data.conley import Conley
+from diffdiff.data.factors import Factor
+from diffdiff.data.places import Places
+from diffdiff.errors import Notes, count
+from diffdiff.inference.neighbours import Pairs, neighbours
+from diffdiff.inference.site_sums import Meat, SignedSums
+from diffdiff.linalg.matrices import Matrix, compact, one_a_row
+
+SHARED_PLACES = 4  # periods share one P unless that takes this many times the room of their own sums
+
+
+@dataclass(frozen=True)
+class Spatial:
+    conley: Conley
+    places: Places
+    counted: Bools  # (sites,) those that can have a sum
+    notes: Notes
+
+    def meat(self, sums: Matrix) -> Meat:
+        """A site that has no coordinates has no neighbours."""
+        signed, known = SignedSums(sums.shape[0]), ~np.isnan(self.places.points[:, 0])[self.places.place]
+        signed.add(sums[:, np.flatnonzero(self.counted & ~known)])
+        sites = np.flatnonzero(self.counted & known)
+        places, by_site = self.places.take(sites), (sums if len(sites) == len(known) else sums[:, sites]).T
+        by_site = np.ascontiguousarray(by_site) if isinstance(by_site, np.ndarray) else by_site.tocsr()
+        self._warn_of_cutoff(self._in_space(by_site, places, signed), len(places.points))
+        if places.unit is not None:
+            self._in_time(by_site, places, signed)
+        return signed.meat()
+
+    def _in_space(self, sums: Matrix, places: Places, signed: SignedSums) -> int:
+        """Add the pairs of rows that share a period, or all if there is no lag. Count the pairs of places."""
+        node, layer, n_layers = _nodes(places)
+        site = one_for_each(node.codes, node.n_levels)
+        place, n_columns = places.place[site], sums.shape[1]
+        borders = [
+            each[site]
+            for each in (places.region, places.period if n_layers == 1 else None)
+            if each is not None
+        ]
+        is_first = one_for_each(place, len(places.points))[place] == np.arange(len(place))
+
+        z = _summed(sums, node.codes * n_layers + layer, node.n_levels * n_layers)
+        z = _reshaped(z, n_layers * n_columns)
+        n_pairs = 0
+        progress.stage("Neighbours", node.n_levels)
+        for pairs in neighbours(places.points[place], self.conley):
+            block, own = pairs.block, pairs.block[pairs.own]
+            n_pairs += int(np.count_nonzero(is_first[own] & is_first[pairs.other]))
+            kernel = reduce(np.multiply, (b[own] == b[pairs.other] for b in borders), self._kernel(pairs))
+            near = sparse.coo_array((kernel, (pairs.own, pairs.other)), (len(block), node.n_levels)) @ z
+            signed.add_product(*(_reshaped(each, n_columns).T for each in (z[block], near)))
+            progress.advance(len(block))
+        return (n_pairs - len(places.points)) // 2
+
+    def _in_time(self, sums: Matrix, places: Places, signed: SignedSums) -> None:
+        """Add the pairs of a unit's different periods, under a Bartlett kernel."""
+        assert places.unit is not None and places.period is not None and places.times is not None
+        apart = abs(elapsed(places.times[:, None], places.times))
+        lag, n_periods, n_units = float(elapsed(self.conley.lag or 0)), len(apart), places.unit.max() + 1
+        kernel = compact(sparse.csr_array((1 - apart / (lag + 1)) * ((apart > 0) & (apart <= lag))))
+        summing = one_a_row(places.unit * n_periods + places.period, n_units * n_periods).T.tocsr()
+        for units in blocks(0, n_units, BLOCK // (n_periods * sums.shape[1])):
+            z = dense(summing[units.start * n_periods : units.stop * n_periods] @ sums)
+            columns = z.reshape(-1, n_periods, z.shape[1]).transpose(2, 0, 1).reshape(-1, n_periods)
+            signed.add_product(*(each.reshape(z.shape[1], -1) for each in (columns, columns @ kernel)))
+
+    def _kernel(self, pairs: Pairs) -> Floats:
+        if self.conley.kernel == "uniform":
+            return np.ones(len(pairs.distance))
+        return 1 - pairs.distance / self.conley.cutoff
+
+    def _warn_of_cutoff(self, n_pairs: int, n_places: int) -> None:
+        cutoff, n_all = describe_cutoff(self.conley), n_places * (n_places - 1) // 2
+        if n_pairs == 0:
+            self.notes.warn_once(
+                f"No two of the {count(n_places, 'place')} are within the cutoff of {cutoff}, so no spatial "
+                "correlation is allowed for. Check its unit."
+            )
+        elif n_pairs > n_all / 2:
+            self.notes.warn_once(
+                f"Of all pairs of places, {n_pairs / n_all:.0%} are within the cutoff of {cutoff}. That "
+                "leaves few independent regions, so the standard errors tend to be too small. Check its unit."
+            )
+
+
+def describe_cutoff(conley: Conley) -> str:
+    return f"{conley.cutoff:,.12g}{' km' * conley._on_sphere}"
+
+
+def _nodes(places: Places) -> tuple[Factor, Ints | int, int]:
+    """What P links: each site's node, its layer in that node, and the number of layers.
+
+    A node is a place in a region. Where places recur, their periods are layers that share one P.
+    """
+
+    def levels(codes: Ints) -> Factor:
+        return Factor.numbered("node", codes, int(codes.max()) + 1)
+
+    node = levels(places.place)
+    node = node if places.region is None else node.crossed(levels(places.region))
+    if places.period is None or places.times is None:
+        return node, 0, 1
+    if node.n_levels * len(places.times) <= SHARED_PLACES * len(places.place):
+        return node, places.period, len(places.times)
+    return node.crossed(levels(places.period)), 0, 1
+
+
+def _summed(sums: Matrix, codes: Ints, n: int) -> Matrix:
+    """The rows that share a code."""
+    is_done = len(codes) == n and (codes == np.arange(n)).all()
+    return sums if is_done else one_a_row(codes, n).T.tocsr() @ sums
+
+
+def _reshaped(matrix: Matrix, width: int) -> Matrix:
+    matrix = matrix.reshape(-1, width)
+    return matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()
