@@ -1,6 +1,7 @@
 import pytest
 from numpy.testing import assert_allclose
 
+import diffdiff as dd
 from diffdiff.datasets import make_staggered, make_triple_difference, make_two_group
 
 
@@ -44,3 +45,23 @@ def test_triple_difference():
     assert (two.treatment == two.treated * two.eligible * two.post).all()
     with pytest.raises(ValueError, match="`eligible`"):
         make_triple_difference(eligible=1)
+
+
+@pytest.mark.parametrize("panel", [True, False])
+def test_a_survey_needs_its_weights(panel):
+    df = dd.datasets.make_survey(20_000, n_psu=2000, n_regions=500, panel=panel, effect=2, random_state=0)
+    assert df.unit.nunique() == (20_000 if panel else len(df))
+    assert (df.groupby("psu")[["stratum", "region", "first_treat", "fpc"]].nunique() == 1).all(axis=None)
+    roles = {
+        "outcome": "outcome",
+        "unit": "unit",
+        "time": "time",
+        "first_treat": "first_treat",
+        "panel": panel,
+    }
+    design = dd.SurveyDesign(weights="weight", strata="stratum", psu="psu", fpc="fpc")
+    results = dd.CallawaySantAnna(**roles, survey=design).fit(df).results_
+    assert abs(results.att - 2) < 3 * results.se < 0.15
+    assert dd.CallawaySantAnna(**roles).fit(df).results_.att < 1.8
+    with pytest.raises(ValueError, match="`n_psu`"):
+        dd.datasets.make_survey(n_psu=12)
