@@ -11,7 +11,7 @@ from scipy import sparse
 from diffdiff.arrays import BLOCK, Floats, Ints, Sparse, blocks, dense, ratio
 from diffdiff.inference.bootstrap import robust_se
 from diffdiff.inference.satterthwaite import Satterthwaite
-from diffdiff.inference.scores import Root
+from diffdiff.inference.scores import Product, Root
 from diffdiff.linalg.matrices import compact, row_products
 
 LARGEST_EIGENPROBLEM = 2_000
@@ -159,7 +159,11 @@ class FactoredCovariance(Covariance):
             whole = np.array_equal(columns, np.arange(self.loadings.shape[1]))
             loadings = self.loadings if whole else compact(by_column[:, columns])
             for part in blocks(0, values.shape[1], 2 * BLOCK // max(len(self), 1)):
-                yield dense(loadings @ values[:, part])
+                yield (
+                    values.under(loadings, part)
+                    if isinstance(values, Product)
+                    else dense(loadings @ values[:, part])
+                )
 
 
 @dataclass(frozen=True, kw_only=True)

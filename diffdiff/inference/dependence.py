@@ -29,6 +29,7 @@ from diffdiff.linalg.matrices import Matrix
 from diffdiff.parameters import RandomState
 
 INDEFINITE = 1e-12  # an eigenvalue below minus this share of the largest in size is not rounding error
+_SOME_EFFECTS = 200
 
 
 @dataclass(frozen=True)
@@ -180,7 +181,8 @@ def _in_space(plain: Dependence, conley: Conley, counts: tuple[int, int] | None)
 
 
 def _is_indefinite(covariance: Covariance) -> bool:
-    """Of very many effects, some are looked at."""
-    some = covariance.take(np.arange(0, len(covariance), len(covariance) // LARGEST_EIGENPROBLEM + 1))
+    """Of very many effects, only some are looked at."""
+    step = 1 if len(covariance) <= LARGEST_EIGENPROBLEM else len(covariance) // _SOME_EFFECTS
+    some = covariance.take(np.arange(0, len(covariance), step))
     eigenvalues = np.linalg.eigvalsh(np.nan_to_num(some.matrix()))
     return bool(eigenvalues.min(initial=0) < -INDEFINITE * abs(eigenvalues).max(initial=0))

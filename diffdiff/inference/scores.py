@@ -47,11 +47,30 @@ class Scores(NamedTuple):
     values: Floats  # (m, units)
 
 
+class Product(NamedTuple):
+    """A root that is kept as its two sparse factors, since they are far smaller than it."""
+
+    left: Sparse  # (columns, any), by column
+    right: Sparse  # (any, the root's width), by column
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.right.shape[1]
+
+    def under(self, loadings: Sparse, part: slice) -> Floats:
+        """The loadings times some of its columns, in the order that fills the least."""
+        used = np.unique((right := self.right[:, part]).indices)
+        left, right = self.left[:, used], right[used]
+        if loadings.shape[0] * len(used) <= left.shape[0] * right.shape[1]:
+            return dense(loadings @ left) @ right
+        return loadings @ dense(left @ right)
+
+
 class Root(NamedTuple):
     """R, on the columns where it is not zero."""
 
     columns: Ints  # (m,)
-    values: Floats | Sparse  # (m, any)
+    values: Floats | Sparse  # (m, any); or a Product
 
 
 @dataclass

@@ -12,9 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from diffdiff import progress
-from diffdiff.arrays import Floats, Ints
-from diffdiff.inference.scores import Clustered, Root, Scores, ScoreSums, gather, sum_by
+from diffdiff.arrays import Floats, Ints, Sparse
+from diffdiff.errors import DataError
+from diffdiff.inference.scores import Clustered, Product, Root, Scores, ScoreSums, gather, sum_by
 from diffdiff.linalg.matrices import Matrix
+
+MOST_NUMBERS = 2**28  # in one chunk's sums
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,15 @@ class SiteSums:
 
     @classmethod
     def of(cls, scores: Iterable[Scores], chunk: Clustered, n_columns: int) -> Self:
-        sums = cls(n_columns, [], [])
+        sums, size = cls(n_columns, [], []), 0
         for rows, columns, values in scores:
             assert chunk.site is not None
             sites, totals = sum_by(chunk.site[rows], values)
+            if (size := size + totals.size) > MOST_NUMBERS:
+                raise DataError(
+                    f"The scores of each PSU or place would take over {MOST_NUMBERS // 2**27} GB. Use larger "
+                    "PSUs that hold whole units, fixed places and no `lag`, or fewer periods."
+                )
             sums.parts.append(Root(columns, totals))
             sums.sites.append(sites)
             progress.advance(values.shape[1] / len(chunk))
@@ -57,6 +65,7 @@ class SignedSums:
 
     def __init__(self, n_columns: int) -> None:
         self._added, self._subtracted = ScoreSums(n_columns, None), ScoreSums(n_columns, None)
+        self._unformed = Meat()
 
     def add(self, root: Matrix) -> None:
         self._added.include(_on_all_columns(root))
@@ -69,8 +78,14 @@ class SignedSums:
         self.add((a + b) / 2)
         self.subtract((a - b) / 2)
 
+    def add_unformed(self, z: Sparse, a: Sparse, b: Sparse) -> None:
+        """The same of (z a) (z b)', which are not multiplied out."""
+        added, subtracted = (_on_all_columns(Product(z, (each / 2).tocsc())) for each in (a + b, a - b))
+        self._unformed = Meat((*self._unformed.added, added), (*self._unformed.subtracted, subtracted))
+
     def meat(self, draws: Floats | None = None) -> Meat:
-        return Meat(self._added.roots(), self._subtracted.roots(), draws)
+        added, subtracted, _ = self._unformed
+        return Meat(self._added.roots() + added, self._subtracted.roots() + subtracted, draws)
 
 
 def _on_all_columns(root: Matrix) -> Root:

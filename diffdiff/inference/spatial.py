@@ -17,6 +17,7 @@ from diffdiff.inference.site_sums import Meat, SignedSums
 from diffdiff.linalg.matrices import Matrix, compact, one_a_row
 
 SHARED_PLACES = 4  # periods share one P unless that takes this many times the room of their own sums
+WIDE = 4  # with fewer places than this many for each column of scores, P and Z are kept apart
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,19 @@ class Spatial:
 
         z = _summed(sums, node.codes * n_layers + layer, node.n_levels * n_layers)
         z = _reshaped(z, n_layers * n_columns)
-        n_pairs = 0
+        # A long panel has about as many columns as places, and P Z would fill all of that.
+        is_wide = sparse.issparse(z) and n_layers == 1 and node.n_levels < WIDE * n_columns
+        wide, n_pairs = z.T if is_wide else None, 0
         progress.stage("Neighbours", node.n_levels)
         for pairs in neighbours(places.points[place], self.conley):
             block, own = pairs.block, pairs.block[pairs.own]
             n_pairs += int(np.count_nonzero(is_first[own] & is_first[pairs.other]))
             kernel = reduce(np.multiply, (b[own] == b[pairs.other] for b in borders), self._kernel(pairs))
-            near = sparse.coo_array((kernel, (pairs.own, pairs.other)), (len(block), node.n_levels)) @ z
-            signed.add_product(*(_reshaped(each, n_columns).T for each in (z[block], near)))
+            p = sparse.coo_array((kernel, (pairs.own, pairs.other)), (len(block), node.n_levels))
+            if wide is not None and p.nnz < len(block) * n_columns / 4:
+                signed.add_unformed(wide, one_a_row(block, node.n_levels).T, p.T)
+            else:
+                signed.add_product(*(_reshaped(each, n_columns).T for each in (z[block], p @ z)))
             progress.advance(len(block))
         return (n_pairs - len(places.points)) // 2
 

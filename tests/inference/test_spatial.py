@@ -51,21 +51,23 @@ def test_against_all_pairs(df, change, lag, shape, cluster, monkeypatch):
     assert has_note(results, "lag=0") == (lag == 0)
 
 
-@pytest.mark.parametrize("lag", [None, 2])
-def test_sparse_sums(lag, monkeypatch):
+@pytest.mark.parametrize(("lag", "wide"), [(None, 0), (None, 9), (2, 0), (2, 99)])
+def test_sparse_sums(lag, wide, monkeypatch):
     """With many cohorts, each site has scores in few of the columns."""
+    monkeypatch.setattr("diffdiff.inference.spatial.WIDE", wide)
+    monkeypatch.setattr("diffdiff.inference.covariance.BLOCK", 2**13)
     df = dd.datasets.make_staggered(600, 16, n_cohorts=15, random_state=0)
     df = df.assign(lat=np.sin(df.unit), lon=np.cos(2 * df.unit))
     roles = {"outcome": "outcome", "unit": "unit", "time": "time", "first_treat": "first_treat"}
     estimator = dd.CallawaySantAnna(**roles, panel=False, vcov=conley(cutoff=20, lag=lag))
-    from_sparse = estimator.fit(df).results_.aggregate("event_study").vcov
+    from_sparse = estimator.fit(df).results_
     matrix = dd.inference.site_sums.SiteSums.matrix
     monkeypatch.setattr(
         "diffdiff.inference.site_sums.SiteSums.matrix", lambda *given: matrix(*given).toarray()
     )
-    np.testing.assert_allclose(
-        from_sparse, estimator.fit(df).results_.aggregate("event_study").vcov, atol=1e-12
-    )
+    from_dense = estimator.fit(df).results_
+    assert from_sparse.se == pytest.approx(from_dense.se, rel=1e-9)
+    np.testing.assert_allclose(from_sparse.group_time.vcov, from_dense.group_time.vcov, atol=1e-12)
 
 
 def test_periods_of_a_lag(df):
@@ -200,3 +202,9 @@ def test_descriptions_that_are_refused(options, parts):
 def test_options_that_conflict_with_a_map(df, lag, options, parts):
     with pytest.raises(ValueError, match=saying(*parts)):
         regress(df, vcov=conley(lag=lag), **options)
+
+
+def test_scores_that_would_exhaust_memory(df, monkeypatch):
+    monkeypatch.setattr("diffdiff.inference.site_sums.MOST_NUMBERS", 100)
+    with refused("GB", "`lag`"):
+        fit(df, vcov=conley())
