@@ -15,6 +15,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
 
+import designs
 import pandas as pd
 from regressions import BESIDE_PEERS, LONG_FITS, OPTIONS
 from staggered import BESIDE_PEER, GROWING
@@ -45,6 +46,7 @@ class Measured(NamedTuple):
     seconds: float  # the best of up to five runs
     megabytes: float  # at the peak, beyond what the process held with the data loaded
     att: float
+    se: float
 
 
 def resident(kind: str) -> float:
@@ -54,7 +56,9 @@ def resident(kind: str) -> float:
 
 def measure_here(fit: Fit, job: Workload) -> Measured:
     warnings.simplefilter("ignore")
-    small = replace(job, n_units=1000, n_periods=10, n_cohorts=min(job.n_cohorts, 3))
+    small = replace(
+        job, n_units=1000, n_periods=10, n_cohorts=min(job.n_cohorts, 3), n_psu=min(job.n_psu, 100)
+    )
     fit(small.data(), small)  # imports and compilation are not timed
     df, answers = job.data(), []
     timer = timeit.Timer(lambda: answers.append(fit(df, job)), setup="import gc; gc.enable()")
@@ -62,7 +66,7 @@ def measure_here(fit: Fit, job: Workload) -> Measured:
     held = resident("VmRSS")
     first = timer.timeit(1)
     best = min([first, *timer.repeat(min(4, int(5 / first)), 1)])
-    return Measured(best, resident("VmHWM") - held, answers[0][0])
+    return Measured(best, resident("VmHWM") - held, *answers[0])
 
 
 def measure(fit: Fit, job: Workload) -> Measured:
@@ -143,9 +147,40 @@ def staggered_growth() -> Iterator[list[str]]:
     return tenfold(GROWING)
 
 
+def surveys() -> Iterator[list[str]]:
+    yield ["a million rows", "plain fit", "2,000 PSUs", "in plain fits", "80 replicates", "in plain fits"]
+    for name, (job, fit) in designs.FITS.items():
+        job = replace(job, n_psu=designs.N_PSU)
+        plain = measure(partial(fit, weights="weight"), job)
+        row = [name, f"{plain.seconds:.3g} s"]
+        for design, n in ((designs.DESIGN, 0), (designs.REPLICATES, designs.N_REPLICATES)):
+            given = measure(partial(fit, survey=design), replace(job, n_replicates=n))
+            row += [f"{given.seconds:.3g} s", f"{given.seconds / plain.seconds:.1f}"]
+        yield row
+
+
+def spatial() -> Iterator[list[str]]:
+    yield ["200,000 places, 50 neighbours each, 5 periods", "diffdiff"]
+    for name, (job, fit) in designs.SPATIAL.items():
+        yield [name, cost(measure(fit, job))]
+
+
+def spatial_peer() -> Iterator[list[str]]:
+    yield ["50 neighbours each, 2 periods", "diffdiff", "diff-diff", "times faster", "relative gap in se"]
+    for name, (job, *fits) in designs.SPATIAL_BESIDE_PEER.items():
+        ours, peer = (measure(fit, job) for fit in fits)
+        yield [
+            name,
+            cost(ours),
+            cost(peer),
+            f"{peer.seconds / ours.seconds:.1f}",
+            f"{abs(peer.se / ours.se - 1):.0e}",
+        ]
+
+
 def main() -> None:
     every = peers, growth, long, regressions, options, long_regressions, staggered, staggered_growth
-    tables = {table.__name__: table for table in every}
+    tables = {table.__name__: table for table in (*every, surveys, spatial, spatial_peer)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
     chosen = parser.parse_args().tables or list(tables)

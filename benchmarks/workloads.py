@@ -10,6 +10,7 @@ import pandas as pd
 import diffdiff as dd
 
 Answer = tuple[float, float]  # att and its standard error
+CUTOFF = 10  # kilometres
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,10 @@ class Workload:
     control_group: str = "never_treated"
     counts: bool = False  # as the outcome
     eligible: bool = False  # is only half of each cohort treated?
+    panel: bool = True  # if not, each row has a weight and a PSU of its own
+    n_psu: int = 0  # in strata of 20, with weights
+    n_replicates: int = 0
+    n_neighbours: int = 0  # of each unit's place, within CUTOFF
 
     @property
     def covariates(self) -> list[str]:
@@ -49,9 +54,28 @@ class Workload:
         if self.n_firms:  # a unit spends a fifth of its rows in firms other than its own
             own = rng.integers(self.n_firms, size=self.n_units).repeat(self.n_periods)
             df["firm"] = np.where(rng.random(len(df)) < 0.2, rng.integers(self.n_firms, size=len(df)), own)
+        if self.n_psu:
+            df = df.assign(**self._survey(rng))
+        if self.n_neighbours:  # on a square at the equator, where a degree is 111.2 km
+            side = np.sqrt(self.n_units / self.n_neighbours * np.pi) * CUTOFF / 111.2
+            df["lat"], df["lon"] = rng.uniform(-side / 2, side / 2, (2, self.n_units)).repeat(
+                self.n_periods, 1
+            )
         if self.shuffled:
             df = df.sample(frac=1, random_state=rng, ignore_index=True)
         return df[rng.random(len(df)) >= self.absent].reset_index(drop=True) if self.absent else df
+
+    def _survey(self, rng: np.random.Generator) -> dict[str, Any]:
+        n, repeats = (self.n_units, self.n_periods) if self.panel else (self.n_units * self.n_periods, 1)
+        psu, weight = rng.integers(self.n_psu, size=n), rng.uniform(50, 150, n)
+        columns = {"psu": psu, "stratum": psu // 20, "weight": weight}
+        for name in replicate_names(self.n_replicates):
+            columns[name] = weight * rng.choice([0.3, 1, 1.7], self.n_psu)[psu]
+        return {name: values.repeat(repeats) for name, values in columns.items()}
+
+
+def replicate_names(n: int) -> list[str]:
+    return [f"replicate{k}" for k in range(n)]
 
 
 ROLES: dict[str, Any] = {"outcome": "outcome", "unit": "unit", "time": "time", "first_treat": "first_treat"}
