@@ -18,6 +18,7 @@ ROWS = Workload(panel=False)
 # A million rows, and the plain fit.
 FITS = {
     "`CallawaySantAnna`": (PANEL, callaway_santanna),
+    "`CallawaySantAnna`, a tenth of the rows absent": (Workload(absent=0.1), callaway_santanna),
     "`CallawaySantAnna`, cross-sections": (
         ROWS,
         partial(ours, "CallawaySantAnna", ROLES | {"unit": None, "panel": False}),

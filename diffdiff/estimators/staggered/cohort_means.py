@@ -44,7 +44,7 @@ def estimate_by_means(sample: Sample, cells: Cells) -> CellEstimates:
 
     cell, cohort, side = _sides(cells, n_cohorts)
     estimate, empty = np.zeros(len(cells)), np.zeros(len(cells), dtype=bool)
-    loadings = sparse.csr_array((len(cells), columns.total))
+    entries = []  # of the loadings: their values, cells and columns
     for sign, period in ((1, cells.time), (-1, cells.base)):
         at = cohort, period[cell]
         side_weight = np.bincount(side, weight[at])
@@ -53,10 +53,12 @@ def estimate_by_means(sample: Sample, cells: Cells) -> CellEstimates:
         empty |= (side_weight == 0).reshape(-1, 2).any(axis=1)
         # A unit's share of its side's error is w (y − side mean) / side weight, split at its cohort's mean.
         share = ratio(np.where(side % 2, -sign, sign), side_weight[side])
-        loadings += sparse.csr_array((share, (cell, columns.deviation[at])), shape=loadings.shape)
+        entries.append((share, cell, columns.deviation[at]))
         if cells.pooled:
-            between = share * (mean[at] - side_mean[side])
-            loadings += sparse.csr_array((between, (cell, columns.weight[at])), shape=loadings.shape)
+            entries.append((share * (mean[at] - side_mean[side]), cell, columns.weight[at]))
+    values, *places = map(np.concatenate, zip(*entries, strict=True))
+    loadings = sparse.csr_array((values, tuple(places)), shape=(len(cells), columns.total))
+    loadings.eliminate_zeros()
     failure = np.array(["", NO_ROWS], dtype=object)[empty.astype(np.int64)]
     scores = partial(_scores, mean=mean, columns=columns)
     return CellEstimates(estimate, failure, loadings, scores, partial(_from_totals, cells, mean, columns))
@@ -117,7 +119,8 @@ def _scores(chunk: Chunk, mean: Floats, columns: _Columns) -> Iterator[Scores]:
         y *= w
         deviation = columns.deviation[cohort, periods]
         if isinstance(chunk, CrossSections):
-            places, values = [*deviation, *columns.weight[cohort, periods]], [y, w]
-        else:  # the first period has been subtracted, and has no scores
-            places, values = list(deviation[1:]), [y[1:]]
-        yield Scores(units, np.array([cohort, *places]), np.vstack([chunk.size[units], *values]))
+            places = np.array([cohort, *deviation, *columns.weight[cohort, periods]])
+            yield Scores(units, places, np.vstack([chunk.size[units], y, w]))
+        else:  # the first period has been subtracted and has no scores, so the size takes its row
+            y[0] = chunk.size[units]
+            yield Scores(units, np.append(cohort, deviation[1:]), y)

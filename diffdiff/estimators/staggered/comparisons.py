@@ -48,6 +48,11 @@ class Comparison:
     def wave_periods(self) -> tuple[int, int]:
         return int(self.time[0]), int(self.base[0])
 
+    @property
+    def _bases(self) -> int | Ints:
+        """One period if the cells share it, which saves copying its row for each."""
+        return int(self.base[0]) if (self.base == self.base[0]).all() else self.base
+
     def parts(self, chunk: Chunk) -> Iterator[Part]:
         own, first, end = self.cohort, self.controls.start, self.controls.stop
         runs = [(TREATED, own, own + 1), (CONTROL, first, min(own, end)), (CONTROL, max(first, own + 1), end)]
@@ -63,14 +68,14 @@ class Comparison:
             return chunk.x[:, rows], chunk.w[None, rows]
         earlier = min(self.wave_periods)
         x, w = chunk.x[earlier % len(chunk.x), :, rows], chunk.w[earlier % len(chunk.w), None, rows]
-        return x, w * (chunk.seen[self.time, rows] & chunk.seen[self.base, rows]) if self.gaps else w
+        return x, w * (chunk.seen[self.time, rows] & chunk.seen[self._bases, rows]) if self.gaps else w
 
     def outcome(self, chunk: Chunk, rows: slice) -> Floats:
         """(cells, rows), as a new array."""
         if not isinstance(chunk, Panel):
             return chunk.y[None, rows].copy()
         change = chunk.y[self.time, rows]
-        change -= chunk.y[self.base[0] if (self.base == self.base[0]).all() else self.base, rows]
+        change -= chunk.y[self._bases, rows]
         return change
 
 

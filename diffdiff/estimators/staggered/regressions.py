@@ -8,6 +8,7 @@ from diffdiff.arrays import Bools, Floats
 from diffdiff.data.layouts import Chunk
 from diffdiff.estimators.staggered.comparisons import TREATED, Comparison, Part
 from diffdiff.linalg.least_squares import Inverse, gram, invert
+from diffdiff.linalg.matrices import row_products
 
 
 class Moments(NamedTuple):
@@ -24,7 +25,13 @@ class Moments(NamedTuple):
 
     def include(self, part: Part, x: Floats, w: Floats, y: Floats) -> None:
         self.xx[part.side, part.wave] += gram(x, w)
-        self.xy[part.side, part.wave] += y @ (x * w).T if len(w) == 1 else (y * w) @ x.T
+        xy = self.xy[part.side, part.wave]
+        if len(w) == 1:
+            xy += y @ (x * w).T
+        elif len(x) == 1:  # the intercept alone
+            xy[:, 0] += row_products(y, w)
+        else:
+            xy += (y * w) @ x.T
 
     @property
     def weight(self) -> Floats:
