@@ -127,8 +127,8 @@ def test_the_manual_has_this_table():
     lines = [
         [cell.strip(" `") for cell in line.split("|")[1:-1]] for line in re.findall(r"^\|.*", page, re.M)
     ]
-    columns = next(line for line in lines if line[0] == "estimator")[1:]
-    shown = {line[0]: [cell != "no" for cell in line[1:]] for line in lines if hasattr(dd, line[0])}
+    (_, *columns), _, *rows = (line for line in lines if len(line) == len(lines[0]))
+    shown = {row[0]: [cell != "no" for cell in row[1:]] for row in rows}
     assert columns == list(TABLE)
     assert shown == {cls.__name__: [cls not in TABLE[name][1] for name in columns] for cls in ESTIMATORS}
 
