@@ -40,6 +40,7 @@ def simultaneous_critical_value(covariance: Covariance, se: Floats, alpha: float
     """The 1 − α quantile of the largest |error| / se, and at least the pointwise value.
 
     The errors are the bootstrap's draws if the fit made any, and otherwise always the same normal draws.
+    Those take the standard errors as known. With a finite `df`, the value is Student's with the same tail.
     """
     pointwise = pointwise_critical_value(alpha, df)
     rows = np.flatnonzero(np.isfinite(se))
@@ -56,4 +57,7 @@ def simultaneous_critical_value(covariance: Covariance, se: Floats, alpha: float
     ):
         largest.append(np.abs(block / se[rows, None]).max(axis=0))
         progress.advance(block.shape[1])
-    return max(pointwise, float(quantile(np.concatenate(largest), 1 - alpha)))
+    critical = float(quantile(np.concatenate(largest), 1 - alpha))
+    if np.isfinite(df):
+        critical = pointwise_critical_value(float(p_value(critical, np.inf)), df)
+    return float(max(pointwise, critical))

@@ -55,6 +55,11 @@ def test_the_band_of_independent_effects_is_sidaks():
     assert band.equals(dd.Effects(np.ones(5), 4 * np.eye(5)).band)
 
 
+def test_the_band_allows_for_few_degrees_of_freedom():
+    band = dd.Effects(np.zeros(5), np.eye(5), 7).band
+    assert_allclose(band.upper, stats.t.isf((1 - 0.95**0.2) / 2, 7), rtol=0.01)
+
+
 @pytest.mark.parametrize("df", [np.inf, 3])
 def test_the_band_is_never_narrower_than_the_intervals(df):
     effects = dd.Effects([1.0, 2.0], np.ones((2, 2)), df)
