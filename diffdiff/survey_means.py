@@ -32,7 +32,8 @@ _RULES = {
     "random_state": p.SEED,
 }
 _OF_CELLS = ("n", "sum_weights", "effective_n", "unit_weight")
-_CANCELLED = 1e-16  # replicates that leave this share of Σ z² have moved all of a cell's rows alike
+# A design that leaves this share of Σ z² has moved all of a cell's rows alike, but for rounded weights.
+_CANCELLED = 1e-6
 
 
 def aggregate_survey(
@@ -121,7 +122,8 @@ def _panel(
         if (alone := kept & (n > 0) & np.isnan(se)).any():
             notes.warn(
                 f"[{column.name}] has no measurable variance in {count(alone.sum(), 'cell')} whose rows lie "
-                f"in one PSU, so [{column.name}_se] is NaN there: {examples(labels[alone])}."
+                f"in one PSU or in lonely strata, so [{column.name}_se] is NaN there: "
+                f"{examples(labels[alone])}."
             )
     weight, squares = (np.bincount(cell.codes, values) for values in (w, w * w))
     columns |= {
@@ -156,12 +158,18 @@ class _Cells:
         z = w * (y - mean[cell]) / weight[cell]
         shares = self._by_site(w / weight[cell])
         variance = self._variance(self._by_site(z), shares)
-        if (taylor := self.design.taylor) is None:
-            measurable = (n > 1) & (variance >= _CANCELLED * np.bincount(cell, z * z, n_cells))
-        else:
-            first = taylor.stages[0]
-            measurable = (sum_columns(shares, first.of_site, len(first.stratum)) > 0).sum(axis=1) > 1
+        measurable = self._measurable(shares, variance >= _CANCELLED * np.bincount(cell, z * z, n_cells))
+        measurable &= n > 1
         return np.where(n > 0, origin + mean, np.nan), np.where(measurable, np.sqrt(variance), np.nan), n
+
+    def _measurable(self, shares: Sparse, varies: Bools) -> Bools:
+        """Can the design tell a cell's variance? Not from one PSU, nor from strata that it leaves out."""
+        if (taylor := self.design.taylor) is None:
+            return varies
+        first = taylor.stages[0]
+        in_psu = sum_columns(shares, first.of_site, len(first.stratum)) > 0
+        counted = ~first.lonely[first.stratum] | (taylor.lonely_psu == "certainty")
+        return (in_psu.sum(axis=1) > 1) & (varies | (in_psu @ counted.astype(float) > 0))
 
     def _variance(self, z: Sparse, shares: Sparse) -> Floats:
         """From the sums of the scores, and of the shares of the weight, by cell and site."""

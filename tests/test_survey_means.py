@@ -72,6 +72,28 @@ def test_a_cell_inside_one_psu(df, design):
     assert panel.y_se.isna().equals(panel.region == "island")
 
 
+def test_rounded_replicates_give_no_variance_to_one_psu(df):
+    rounded = {name: (50 * df.w + 100 * df[name]).round(2) for name in REPLICATES}
+    given = {"weights": "w", "replicate_weights": REPLICATES, "replicate_method": "brr"}
+    with warned("[y_se]", "24 cells"):
+        assert aggregate(df.assign(**rounded), by="psu", **given).y_se.isna().all()
+
+
+@pytest.mark.parametrize("method", [None, "jkn"])
+def test_a_cell_of_lonely_strata(df, method):
+    df = df.assign(island=df.psu < 2, stratum=df.stratum.mask(df.psu < 2, 10 + df.psu))
+    design = DESIGN | {"by": "island", "replicate_method": method}
+    for rule in ("remove", "average"):
+        with warned("[y_se]", "lonely strata", "True"):
+            assert aggregate(df, **design, lonely_psu=rule).y_se.isna().tolist() == [False, True]
+    assert aggregate(df, **design, lonely_psu="certainty").y_se[1] == pytest.approx(0)
+
+
+def test_never_treated_as_a_gap_gets_advice(df):
+    with warned("Dropped", "[g]", "code it as 0"):
+        aggregate(df.assign(g=df.g.mask(df.g == 0)), by=["g", "t"], **DESIGN)
+
+
 def test_small_empty_and_constant_cells(df):
     with warned("Dropped 6 cells", "fewer than 12", "island"):
         panel = aggregate(df.assign(region=df.region.mask(df.psu == 0, "island")), min_n=12, **DESIGN)

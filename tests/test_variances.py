@@ -277,12 +277,12 @@ def test_one_stratum_is_clustering_by_psu(df, case):
 
 @cases()
 def test_frequency_weights_are_repeated_rows(df, case):
-    repeated = df.loc[df.index.repeat(df.times)]
+    repeated = df.assign(original=df.id).loc[df.index.repeat(df.times)]
     if case.options.get("panel", case.entry.roles.get("panel", True)):
         repeated = repeated.assign(id=repeated.id + 23_000 * repeated.groupby(level=0).cumcount())
-    for psu in (None, "psu"):
-        results = case.fit(df, **survey(weights="times", weight_type="frequency", psu=psu))
-        expected = case.fit(repeated, cluster=psu)
+    for psu, cluster, there in ((None, None, None), ("psu", None, "psu"), (None, "id", "original")):
+        results = case.fit(df, cluster=cluster, **survey(weights="times", weight_type="frequency", psu=psu))
+        expected = case.fit(repeated, cluster=there)
         for field in ("estimate", "se"):
             assert_allclose(numbers(results, field), numbers(expected, field), 1e-8, 1e-12)
         assert (counts(results), results.df) == (counts(expected), expected.df)

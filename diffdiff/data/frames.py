@@ -11,6 +11,7 @@ from narwhals.dependencies import is_pyarrow_table
 
 from diffdiff.arrays import Ints
 from diffdiff.data.columns import Column
+from diffdiff.data.roles import Original
 from diffdiff.errors import DataError, ParameterError, listing
 
 
@@ -30,9 +31,10 @@ class Table:
 
     def columns(self, wanted: list[tuple[str, Hashable]]) -> list[Column]:
         """Read the column of each (role, name). A lazy frame runs its query once, for these alone."""
+        source = {name: name.name if isinstance(name, Original) else name for _, name in wanted}
         for role, name in wanted:
-            self.check(role, name)
-        frame, names = self._frame, list(dict.fromkeys(name for _, name in wanted))
+            self.check(role, source[name])
+        frame, names = self._frame, list(dict.fromkeys(source.values()))
         if isinstance(frame, nw.LazyFrame):
             frame = frame.select(*(nw.nth(self.names.index(name)) for name in names)).collect()
         elif not isinstance(frame, pd.DataFrame | nw.DataFrame):
@@ -40,7 +42,7 @@ class Table:
         if len(frame) == 0:
             raise DataError("The data have no rows. Check the filter or query that made them.")
         values = {name: _series(frame, name) for name in names}
-        columns = [Column(role, name, values[name]) for role, name in wanted]
+        columns = [Column(role, name, values[source[name]]) for role, name in wanted]
         for column in columns:
             if not isinstance(first := column.values.iloc[0], Hashable):
                 raise column.error(

@@ -48,7 +48,7 @@ def refuse_gaps(column: Column) -> None:
         )
 
 
-def complete_rows(columns: Sequence[Column], missing: str, notes: Notes) -> Bools:
+def complete_rows(columns: Sequence[Column], missing: str, notes: Notes, advice: str = "") -> Bools:
     """Mark the rows with a finite value in every column, under the user's rule for `missing`."""
     keep = np.ones(len(columns[0].values), dtype=bool)
     causes = []
@@ -67,7 +67,8 @@ def complete_rows(columns: Sequence[Column], missing: str, notes: Notes) -> Bool
     if not keep.any():
         raise DataError(f"No row is complete: {'; '.join(causes)}. Fill the values or leave the column out.")
     if causes:
-        notes.warn(f"Dropped {count((~keep).sum(), 'row')} of {len(keep):,}: {'; '.join(causes)}.")
+        dropped = f"Dropped {count((~keep).sum(), 'row')} of {len(keep):,}"
+        notes.warn(f"{dropped}: {'; '.join(causes)}. {advice}".rstrip())
     return keep
 
 

@@ -126,7 +126,8 @@ def read_microdata(
         check_weights(weights, weights.values.to_numpy())
         columns = repeat_rows(weights, columns, None)[1]
     read = _sampled(Usable(roles, columns[: len(wanted)], [], none, [], columns), notes)
-    return read.take(complete_rows(read.playing("by"), "drop", notes)), sampling
+    advice = "If that marks the never treated, code it as 0."
+    return read.take(complete_rows(read.playing("by"), "drop", notes, advice)), sampling
 
 
 def _sampled(read: Usable, notes: Notes) -> Usable:
@@ -148,7 +149,7 @@ def _repeated_by_frequency(read: Usable, notes: Notes) -> Usable:
     """With frequency weights, the data that they stand for, which have no weights."""
     if read.roles.weight_type != "frequency" or not (weights := read.playing("weights")):
         return read
-    units = read.playing("unit") if read.roles.panel is None or read.roles.panel else []
+    units = read.playing("unit") if read.roles.copies_units else []
     others = [column for column in read.columns if column.role != "weights"]
     rows, columns = repeat_rows(weights[0], others, units[0] if units else None)
     notes.add(

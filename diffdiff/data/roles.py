@@ -21,6 +21,16 @@ _TIMINGS = {
 
 
 @dataclass(frozen=True)
+class Original:
+    """The name of the unit column as the user has it, before frequency weights make units of its copies."""
+
+    name: Hashable
+
+    def __str__(self) -> str:
+        return str(self.name)
+
+
+@dataclass(frozen=True)
 class Roles:
     formula: str | None = None
     outcome: Hashable = None
@@ -55,7 +65,11 @@ class Roles:
             return self
         psus = [] if self.design else listed(survey.psu)
         weights = self.weights if survey.weights is None else survey.weights
-        return replace(self, weights=weights, cluster=psus[0] if psus else self.cluster)
+        roles = replace(self, weights=weights, cluster=psus[0] if psus else self.cluster)
+        if not roles.copies_units:
+            return roles
+        clusters = [Original(name) if name == self.unit else name for name in roles.clusters]
+        return replace(roles, cluster=clusters)
 
     def timing(self, *ways: str) -> str:
         """Check that exactly one of these ways to say who is treated when is given, and return it."""
@@ -86,6 +100,12 @@ class Roles:
     @property
     def weight_type(self) -> str:
         return "sampling" if self.survey is None else self.survey.weight_type
+
+    @property
+    def copies_units(self) -> bool:
+        """Do frequency weights count whole units, and not rows?"""
+        in_panel = self.unit is not None and (self.panel is None or self.panel)
+        return self.weight_type == "frequency" and self.weights is not None and in_panel
 
     @property
     def design(self) -> SurveyDesign | None:
