@@ -78,6 +78,11 @@ class Variance:
             return AdjustedCovariance(*parts, factor=self.factor, extra=self.extra)
         return FactoredCovariance(*parts)
 
+    @property
+    def by_refits(self) -> bool:
+        """Does it come from a survey's replicates, so that no option of the scores bears on it?"""
+        return self.dependence is not None and self.dependence.to_refit is not None
+
     def describe(self, clustered_by: str | None) -> str:
         if self.dependence is not None:
             return self.dependence.description

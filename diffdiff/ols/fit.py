@@ -7,11 +7,11 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from diffdiff.arrays import Floats, Ints, Sparse
+from diffdiff.arrays import Bools, Floats, Ints, Sparse, dense
 from diffdiff.engines.chunks import Chunks
 from diffdiff.linalg.matrices import Matrix, used_columns
 from diffdiff.ols.blocks import Block, Chunk
-from diffdiff.ols.equations import Equations, Solution, add_up_all
+from diffdiff.ols.equations import INVOLVED, Equations, Solution, add_up_all
 from diffdiff.ols.layout import lay_out
 from diffdiff.ols.model import Model
 
@@ -106,6 +106,17 @@ class Fit(Linearised):
         """(reported,) NaN where a column is dropped or not identified."""
         estimate = self._restore @ -solution.residual[self.model.reported_columns]
         return np.where(solution.missing, np.nan, estimate)
+
+    def standing_in_for(self, dropped: Bools) -> Bools:
+        """(reported,) the terms that reproduce some (reported,) dropped ones, and so take on their effect."""
+        model, sums, n_dummies = self.model, self.equations.sums, len(self.model.dummy_columns)
+        involved = np.zeros(len(dropped), dtype=bool)
+        if len(columns := model.term_columns[dropped[n_dummies:]]):
+            relations = self._restore @ dense(self.solution.basis.residual(columns))[model.reported_columns]
+            size = np.sqrt(sums.moments[1, :-1] / sums.total_weight + model.centres[:-1] ** 2)
+            parts = abs(relations[n_dummies:]) * size[:, None]
+            involved[n_dummies:] = (parts > INVOLVED * parts.max(axis=0)).any(axis=1)
+        return involved
 
     @cached_property
     def basis(self) -> Matrix:

@@ -106,8 +106,7 @@ class CellEffects:
                 self.covariance.resolution,
             )
             cells = replace(self, covariance=covariance, refits=refits)
-        shown = cells.group_time()._data
-        dependence.caution(shown.values, shown.covariance, np.arange(len(shown.values)))
+        dependence.caution(*cells._every_cell(), np.arange(len(self.estimate)))
         summary = dependence.summary(cells.att().se, lambda: squares(loadings.toarray()[0]))
         return replace(cells, survey=summary)
 
@@ -136,6 +135,10 @@ class CellEffects:
             "calendar": self._calendar,
         }[kind]
         return average(self._window(kind, given))
+
+    def _every_cell(self) -> tuple[Floats, Covariance]:
+        """With those that only averages show."""
+        return self.estimate, self.covariance.take(np.arange(len(self.estimate)))
 
     def _att_means(self) -> Means:
         return self._mean(np.flatnonzero(self._counted & (self.event_time >= 0)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.inference.covariance import Covariance
 from diffdiff.linalg.matrices import one_a_row
 from diffdiff.results.aggregation import CellEffects, Means, balanced, combine, plain_mean
 from diffdiff.results.effects import Effects
@@ -25,6 +26,10 @@ class RowMeans(CellEffects):
         after = self.event_time[cells] >= 0
         rows, overall = self._mean(cells, np.arange(len(cells))), self._mean(cells[after])
         return self._effects(self._cell_labels(cells), rows, overall, self.reference[cells], after)
+
+    def _every_cell(self) -> tuple[Floats, Covariance]:
+        means = self._mean(cells := np.arange(len(self.estimate)), cells)
+        return means.values, self._covariance(means)
 
     @property
     def _counted(self) -> Bools:

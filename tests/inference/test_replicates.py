@@ -124,3 +124,38 @@ def test_weights_of_zero(df):
         fit(df.assign(r3=0), survey=given())
     with warned("give weight to 6 rows of weight zero"):
         fit(df.assign(w=df.w * (df.id > 1)), survey=given())
+
+
+JACKKNIFE = dd.SurveyDesign(**DESIGN, replicate_method="jkn")
+
+
+@pytest.mark.parametrize("effects", ["", " | t"])
+def test_a_replicate_without_the_base_level_says_nothing_of_the_other_levels(df, effects):
+    df["kind"] = np.where(df.psu == 0, "a", np.where(df.eligible, "b", "c"))
+    est = dd.DifferenceInDifferences(f"y ~ treated*post + C(kind) + xt{effects}", survey=JACKKNIFE)
+    with warned("1 of 24 replicates", f"{2 if effects else 3} estimates"):
+        plain, shifted = (
+            est.fit(df.assign(y=df.y + shift * (df.kind == "a"))).results_.coefficients for shift in (0, 100)
+        )
+    assert_allclose(shifted.se, plain.se)
+
+
+def test_a_replicate_that_lacks_the_leads_warns(df):
+    with warned("1 of 24 replicates lack"):
+        dd.ImputationDiD(**ROLES, survey=JACKKNIFE).fit(df[(df.t > 1) | (df.psu == 0)])
+
+
+@pytest.mark.parametrize(
+    ("cls", "name", "value"),
+    [
+        (dd.ImputationDiD, "leave_one_out", True),
+        (dd.ImputationDiD, "auxiliary_partition", "cohort"),
+        (dd.EfficientDiD, "variance", "plugin"),
+    ],
+)
+def test_an_option_of_the_scores_is_noted_as_unused(df, cls, name, value):
+    plain, results = (cls(**ROLES, survey=JACKKNIFE, **o).fit(df).results_ for o in ({}, {name: value}))
+    assert results.se == plain.se
+    assert has_note(results, name, "not used")
+    assert not has_note(plain, "not used")
+    assert "replicates, refitted\n" in results.summary()

@@ -106,6 +106,8 @@ class EfficientDiD(Estimator[StaggeredResults]):
         warn_of_small_groups(sample, cells, notes)
         plain = self._variance_of(sample.census.n_clusters, sample.sites, sample.usage, notes)
         variance = replace(plain, corrected=sample.grouped)
+        if variance.by_refits and not self._corrected:
+            notes.add("`variance='plugin'` was not used: refits give the variance.")
         if self.parallel_trends == "post":
             return self._fit_post(sample, cells, variance, notes)
         return self._fit_all(sample, cells, variance, notes)
@@ -232,7 +234,7 @@ class EfficientDiD(Estimator[StaggeredResults]):
         design = ["parallel trends " + ("in all periods" if combines else "from the last clean period")]
         design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
         errors = [variance.describe(Roles.of(self).clustered_by)]
-        if combines or sample.terms:
+        if (combines or sample.terms) and not variance.by_refits:
             estimated = "the fits on covariates" if sample.terms else "estimated weights"
             errors += [f"corrected for {estimated}" if self._corrected else "plug-in"]
         facts = {"Method": method, "Design": design, "Std. errors": errors}

@@ -76,8 +76,12 @@ class ImputationDiD(Imputing[ImputationResults]):
         (cohort, period), e = np.nonzero(exposed), table.event_time[exposed]
         pieces, members = Pieces.of(self.auxiliary_partition, cohort, period, e, gaps.size > 0)
         auxiliary = Auxiliary.fit(gaps, members, self.leave_one_out)
-        undefined = auxiliary.undefined()
-        report_small_groups(auxiliary, pieces, undefined, self.auxiliary_partition, notes)
+        undefined, method = auxiliary.undefined(), []
+        if not variance.by_refits:
+            report_small_groups(auxiliary, pieces, undefined, self.auxiliary_partition, notes)
+            method = [f"{self.auxiliary_partition} partition{', leave-one-out' * bool(self.leave_one_out)}"]
+        elif self.leave_one_out or self.auxiliary_partition != "cohort_time":
+            notes.add("`auxiliary_partition` and `leave_one_out` were not used: refits give the variance.")
 
         n_cells = len(gaps) + len(leads)
         own = [auxiliary.error(n_cells + np.arange(len(pieces)), undefined)]
@@ -87,6 +91,5 @@ class ImputationDiD(Imputing[ImputationResults]):
         listed = np.arange(n_cells) < len(gaps)
         kind = partial(ImputedMeans, listed=listed, pieces=pieces, leads=leads.event_time)
         cells = self._effects(kind, gaps, leads, variance, own, n_rows)
-        method = f"{self.auxiliary_partition} partition{', leave-one-out' * bool(self.leave_one_out)}"
-        fields = self._fields(stage, variance, method)
+        fields = self._fields(stage, variance, *method)
         return ImputationResults._from_cells(cells, notes, bool(undefined.any()), _lead_df=leads.df, **fields)

@@ -87,7 +87,7 @@ class LeastSquares(Estimator[R]):
         variance = sandwich(fit, vcov, dependence, notes)
         tests = Wild(fit, bootstrap, variance.factor) if bootstrap and wild else None
         warn_of_few_clusters(model.data, sides, self._remedy(model.data), tests, notes)
-        refits = dependence.refit(refit or partial(refit_model, model), like(fit)) if dependence else None
+        refits = dependence.refit(refit or partial(refit_model, fit), like(fit)) if dependence else None
         bootstrap = dependence.bootstrap if dependence else bootstrap
         return Fitted(fit, vcov, variance, bootstrap, tests, self._reporting(variance.df), dependence, refits)
 

@@ -15,9 +15,12 @@ def like(fit: Fit) -> Vectors:
     return fit.estimate, _cell_weights(fit.model.data)
 
 
-def refit_model(model: Model) -> Refit:
-    """With the same dummies, and so the same reference periods."""
-    reweighted = reweighting(model.data)
+def refit_model(whole: Fit) -> Refit:
+    """With the same dummies, and so the same reference periods.
+
+    A coefficient is NaN where it would mean something else, as when a replicate lacks a factor's base level.
+    """
+    model, kept, reweighted = whole.model, ~whole.solution.missing, reweighting(whole.model.data)
 
     def refit(multipliers: Floats) -> Vectors:
         data, dummies = reweighted(multipliers), model.dummies
@@ -25,7 +28,8 @@ def refit_model(model: Model) -> Refit:
             group = None if dummies.group is None else dummies.group[data.rows]
             dummies = dummies._replace(codes=dummies.codes[data.rows], group=group)
         fit = fit_model(Model(data, dummies), n_jobs=None)
-        return fit.estimate + (np.nan if fit.solution.confounding.any() else 0), _cell_weights(data)
+        changed = fit.solution.confounding.any() | fit.standing_in_for(fit.solution.missing & kept)
+        return np.where(changed, np.nan, fit.estimate), _cell_weights(data)
 
     return refit
 
