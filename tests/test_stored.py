@@ -6,6 +6,7 @@ To add a format, run `python -m tests.test_stored NUMBER` with the oldest suppor
 import json
 import pickle
 import sys
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +15,11 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import diffdiff as dd
-from tests.helpers import ROLES, estimator, simulate
+from tests.helpers import REPLICATES, ROLES, estimator, simulate, surveyed
 from tests.registry import TWO_GROUPS
 
 STORED = Path(__file__).parent / "stored"
+PANEL, SURVEY = simulate().drop(0), surveyed().drop(0)
 
 
 def numbers(stored):
@@ -42,10 +44,15 @@ def numbers(stored):
         frames += [getattr(r, name) for name in ("by_type", "cell_means") if hasattr(r, name)]
         frames += [r.aggregate("event_study", max_e=1).to_frame()] if hasattr(r, "aggregate") else []
         found += [value for frame in frames for value in frame.select_dtypes("number").to_numpy().ravel()]
+    for r in (fitted.results_ for fitted in stored.get("designs", [])):
+        found += [r.att, r.se, r.df, *(astuple(r.survey) if r.survey else [])]
+        for effects in [r.aggregate("event_study", max_e=1)] if hasattr(r, "aggregate") else []:
+            found += [*effects.estimate, *effects.se, effects.overall.se, effects.vcov.to_numpy().sum()]
+    found += [*stored["long_panel"].se] if "long_panel" in stored else []
     return np.array(found, dtype=float)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_opens_whole(version):
     stored = pickle.loads((STORED / f"{version}.pickle").read_bytes())
     assert_allclose(
@@ -53,16 +60,17 @@ def test_opens_whole(version):
     )
     for fitted in stored["estimators"]:
         assert fitted.results_.group_time.band.notna().any(axis=None)
-    for fitted in stored["estimators"] + stored.get("regressions", []):
-        assert "ATT" in fitted.summary()
-        assert fitted.plot().lines
-        pyplot.close("all")
-        att = fitted.results_.att
-        assert fitted.fit(simulate().drop(0)).results_.att == pytest.approx(att)
+    for kind, df in {"estimators": PANEL, "regressions": PANEL, "designs": SURVEY}.items():
+        for fitted in stored.get(kind, []):
+            assert "ATT" in fitted.summary()
+            assert fitted.plot().lines
+            pyplot.close("all")
+            att = fitted.results_.att
+            assert fitted.fit(df).results_.att == pytest.approx(att)
 
 
 if __name__ == "__main__":
-    draws, df = {"n_bootstrap": 19, "random_state": 0}, simulate().drop(0)
+    draws = {"n_bootstrap": 19, "random_state": 0}
     with_cells = [
         estimator(covariates=["x"], **draws),
         dd.SunAbraham(**ROLES, **draws),
@@ -81,9 +89,27 @@ if __name__ == "__main__":
         dd.StackedDiD(**ROLES, **draws),
         dd.BaconDecomposition(**ROLES, covariates=["xt"]),
     ]
+    taylor = dd.SurveyDesign(weights="w", strata="stratum", psu="psu", fpc="n_pop")
+    given = dd.SurveyDesign(weights="w", replicate_weights=REPLICATES, replicate_method="sdr", mse=True)
+    conley = dd.Conley(cutoff=40, lat="lat", lon="lon")
+    designs = [
+        estimator(survey=taylor, **draws),
+        estimator(survey=given),
+        dd.ImputationDiD(**ROLES, survey=given),
+        dd.MultiPeriodDiD(**ROLES, survey=given),
+        dd.TwoWayFixedEffects(**ROLES, vcov=dd.Conley(cutoff=120, lat="lat", lon="lon", lag=1)),
+        dd.SunAbraham(**ROLES, vcov=conley),
+    ]
+    long = dd.datasets.make_staggered(200, 20, n_cohorts=19, random_state=0)  # keeps its roots as products
+    long = long.assign(lat=np.sin(long.unit), lon=np.cos(2 * long.unit))
+    spatial = dd.CallawaySantAnna(
+        outcome="outcome", unit="unit", time="time", first_treat="first_treat", vcov=conley
+    )
     objects = {
-        "estimators": [each.fit(df) for each in with_cells],
-        "regressions": [each.fit(df) for each in regressions],
+        "estimators": [each.fit(PANEL) for each in with_cells],
+        "regressions": [each.fit(PANEL) for each in regressions],
+        "designs": [each.fit(SURVEY) for each in designs],
+        "long_panel": spatial.fit(long).results_.aggregate("event_study", min_e=-2, max_e=2),
         "effects": dd.Effects({0: 1.0, 1: 2.0}, np.eye(2)),
     }
     for suffix, content in {
