@@ -65,7 +65,8 @@ class SignedSums:
 
     def __init__(self, n_columns: int) -> None:
         self._added, self._subtracted = ScoreSums(n_columns, None), ScoreSums(n_columns, None)
-        self._unformed = Meat()
+        self._added_products: list[Root] = []
+        self._subtracted_products: list[Root] = []
 
     def add(self, root: Matrix) -> None:
         self._added.include(_on_all_columns(root))
@@ -80,12 +81,12 @@ class SignedSums:
 
     def add_unformed(self, z: Sparse, a: Sparse, b: Sparse) -> None:
         """The same of (z a) (z b)', which are not multiplied out."""
-        added, subtracted = (_on_all_columns(Product(z, (each / 2).tocsc())) for each in (a + b, a - b))
-        self._unformed = Meat((*self._unformed.added, added), (*self._unformed.subtracted, subtracted))
+        self._added_products.append(_on_all_columns(Product(z, ((a + b) / 2).tocsc())))
+        self._subtracted_products.append(_on_all_columns(Product(z, ((a - b) / 2).tocsc())))
 
     def meat(self, draws: Floats | None = None) -> Meat:
-        added, subtracted, _ = self._unformed
-        return Meat(self._added.roots() + added, self._subtracted.roots() + subtracted, draws)
+        added = *self._added.roots(), *self._added_products
+        return Meat(added, (*self._subtracted.roots(), *self._subtracted_products), draws)
 
 
 def _on_all_columns(root: Matrix) -> Root:

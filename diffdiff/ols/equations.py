@@ -31,6 +31,10 @@ class Sums(NamedTuple):
     def outcome_scale(self, model: Model) -> float:
         return float(np.sqrt(self.moments[1, -1] + model.centres[-1] ** 2))
 
+    def typical_sizes(self, model: Model) -> Floats:
+        """The root mean square of each term and of the outcome, before they were centred."""
+        return np.sqrt(self.moments[1] / self.total_weight + model.centres**2)
+
 
 def add_up_all(chunks: Chunks[Chunk], n_columns: int) -> Sums:
     return chunks.sum(partial(add_up, n_columns=n_columns), "Regression")

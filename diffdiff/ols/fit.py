@@ -113,8 +113,7 @@ class Fit(Linearised):
         involved = np.zeros(len(dropped), dtype=bool)
         if len(columns := model.term_columns[dropped[n_dummies:]]):
             relations = self._restore @ dense(self.solution.basis.residual(columns))[model.reported_columns]
-            size = np.sqrt(sums.moments[1, :-1] / sums.total_weight + model.centres[:-1] ** 2)
-            parts = abs(relations[n_dummies:]) * size[:, None]
+            parts = abs(relations[n_dummies:]) * sums.typical_sizes(model)[:-1, None]
             involved[n_dummies:] = (parts > INVOLVED * parts.max(axis=0)).any(axis=1)
         return involved
 

@@ -159,6 +159,6 @@ def _scale(stage: FirstStage, n_rows: Ints) -> Floats:
     the error that a mean of n rows would have if the parts of its variance did not cancel.
     """
     sums, residual = stage.equations.sums, stage.equations.residual
-    outcome = np.sqrt(sums.moments[1, -1] / sums.total_weight + stage.model.centres[-1] ** 2)
+    outcome = sums.typical_sizes(stage.model)[-1]
     noise = np.sqrt(max(residual @ (sums.gram @ residual), 0) / sums.total_weight)
     return outcome * (n_rows > 0) + CANCELLED / ROUNDING * noise * np.sqrt(ratio(1, n_rows))
