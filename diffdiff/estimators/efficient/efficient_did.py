@@ -107,7 +107,7 @@ class EfficientDiD(Estimator[StaggeredResults]):
         plain = self._variance_of(sample.census.n_clusters, sample.sites, sample.usage, notes)
         variance = replace(plain, corrected=sample.grouped)
         if variance.by_refits and not self._corrected:
-            notes.add("`variance='plugin'` was not used: refits give the variance.")
+            notes.add("`variance='plugin'` was not used in the refits' variance.")
         if self.parallel_trends == "post":
             return self._fit_post(sample, cells, variance, notes)
         return self._fit_all(sample, cells, variance, notes)

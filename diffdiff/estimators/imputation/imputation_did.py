@@ -81,7 +81,7 @@ class ImputationDiD(Imputing[ImputationResults]):
             report_small_groups(auxiliary, pieces, undefined, self.auxiliary_partition, notes)
             method = [f"{self.auxiliary_partition} partition{', leave-one-out' * bool(self.leave_one_out)}"]
         elif self.leave_one_out or self.auxiliary_partition != "cohort_time":
-            notes.add("`auxiliary_partition` and `leave_one_out` were not used: refits give the variance.")
+            notes.add("`auxiliary_partition` and `leave_one_out` were not used in the refits' variance.")
 
         n_cells = len(gaps) + len(leads)
         own = [auxiliary.error(n_cells + np.arange(len(pieces)), undefined)]
