@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
@@ -25,7 +26,7 @@ from diffdiff.inference.bootstrap import MULTIPLIERS, Bootstrap
 from diffdiff.inference.dependence import Dependence, dependence_of
 from diffdiff.inference.variance import Variance
 from diffdiff.linalg.threads import serial_blas
-from diffdiff.results.base import Results
+from diffdiff.results.base import Findings, Results
 from diffdiff.results.effects import Reporting
 from diffdiff.results.summary import Summary
 from diffdiff.vocabulary import VOCABULARY, Parameter, documented
@@ -33,6 +34,7 @@ from diffdiff.vocabulary import VOCABULARY, Parameter, documented
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+F = TypeVar("F", bound=Findings)
 R = TypeVar("R", bound=Results)
 T = TypeVar("T")
 
@@ -47,13 +49,96 @@ def estimator(cls: type[T]) -> type[T]:
 
 
 @estimator
-class Estimator(BaseEstimator, ABC, Generic[R]):
-    """A subclass lists its further parameters, with rules for those of its own, and writes `_fit`."""
+class Fittable(BaseEstimator, ABC, Generic[F]):
+    """A subclass lists its parameters, with rules for those of its own, and writes `_fit`."""
 
     _rules: ClassVar[Mapping[str, p.Rule]] = {}
     _vocabulary: ClassVar[Mapping[str, Parameter]] = VOCABULARY
-    _is_least_squares: ClassVar[bool] = False
     __metadata_request__fit: ClassVar[dict[str, str]] = {"df": UNUSED}  # it is scikit-learn's X
+
+    progress: bool = True
+    results_: F = field(init=False)
+
+    def fit(self, df: Any, y: None = None, **misplaced: Any) -> Self:
+        """Estimate, and set `results_`.
+
+        Parameters
+        ----------
+        df : pandas, Polars or Arrow frame
+            The data, in long form. It is never changed.
+        y : None
+            There for scikit-learn's pipelines. The outcome is a column of `df`.
+        """
+        return self._fit_and_keep(df, y, misplaced)
+
+    def summary(self) -> Summary:
+        """The same as ``results_.summary()``."""
+        check_is_fitted(self)
+        return self.results_.summary()
+
+    def plot(self, *args: Any, **options: Any) -> "Axes":
+        """The same as ``results_.plot(...)``."""
+        check_is_fitted(self)
+        return self.results_.plot(*args, **options)
+
+    @abstractmethod
+    def _fit(self, df: Any, notes: Notes) -> F:
+        """The method itself, on checked parameters. `fit` puts the notes into its results."""
+
+    def _fit_and_keep(self, data: Any, y: None, misplaced: Mapping[str, Any]) -> Self:
+        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("__")]:
+            delattr(self, name)  # a fit that fails leaves nothing of an earlier one
+        self._refuse({"outcome": y, **misplaced} if y is not None else misplaced)
+        results, notes = self._run(partial(self._fit, data), stacklevel=4)
+        self.results_ = replace(results, notes=notes)
+        return self
+
+    def _check_parameters(self) -> None:
+        rules = {name: parameter.rule for name, parameter in self._vocabulary.items()}
+        p.check(self.get_params(deep=False), {**rules, **self._rules})
+
+    def _given(self, *names: str) -> list[str]:
+        """Those of these parameters that are not at their defaults."""
+        defaults = inspect.signature(type(self)).parameters
+        values = {name: (getattr(self, name), defaults[name].default) for name in names}
+        return [
+            name
+            for name, (v, default) in values.items()
+            if not (v is default or (np.isscalar(v) and v == default))
+        ]
+
+    def _run(self, work: Callable[[Notes], T], stacklevel: int = 3) -> tuple[T, tuple[str, ...]]:
+        """Do the work of a public method, issue its warnings, and return its notes too."""
+        self._check_parameters()
+        notes = Notes()
+        try:
+            with progress.shown(self.progress), serial_blas:
+                outcome = work(notes)
+        except DataError as error:
+            for text in notes.warnings:  # what was dropped is often the cause
+                error.add_note(f"Before this: {text}")
+            raise
+        for text in notes.warnings:
+            warnings.warn(text, DiDWarning, stacklevel=stacklevel)
+        return outcome, tuple(notes.texts)
+
+    def _refuse(self, arguments: Mapping[str, Any]) -> None:
+        for name in arguments:
+            if name in self.get_params(deep=False):
+                raise ParameterError(
+                    f"`{name}` belongs in the constructor: {type(self).__name__}({name}=...).fit(df)."
+                )
+            raise ParameterError(
+                f"`fit` takes the data alone, and got `{name}`. Columns and options belong in the "
+                f"constructor, which takes {', '.join(self.get_params(deep=False))}."
+            )
+
+
+@estimator
+class Estimator(Fittable[R]):
+    """One that estimates an effect from data."""
+
+    _is_least_squares: ClassVar[bool] = False
 
     outcome: str | None = None
     unit: str | None = None
@@ -67,42 +152,14 @@ class Estimator(BaseEstimator, ABC, Generic[R]):
     alpha: float = 0.05
     random_state: p.RandomState = None
     n_jobs: int | None = None
-    progress: bool = True
-    results_: R = field(init=False)
 
-    def fit(self, df: Any, y: None = None, **misplaced: Any) -> Self:
-        """Estimate, and set `results_`.
-
-        Parameters
-        ----------
-        df : pandas, Polars or Arrow frame
-            The data, in long form. It is never changed.
-        y : None
-            There for scikit-learn's pipelines. The outcome is a column of `df`.
-        """
-        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("__")]:
-            delattr(self, name)  # a fit that fails leaves nothing of an earlier one
-        self._refuse({"outcome": y, **misplaced} if y is not None else misplaced)
-        results, notes = self._run(partial(self._fit, df))
-        self.results_ = replace(results, notes=notes)
-        return self
-
-    def summary(self) -> Summary:
-        """The same as ``results_.summary()``."""
-        check_is_fitted(self)
-        return self.results_.summary()
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The same as ``results_.plot(ax)``."""
-        check_is_fitted(self)
-        return self.results_.plot(ax)
-
-    @abstractmethod
-    def _fit(self, df: Any, notes: Notes) -> R:
-        """The method itself, on checked parameters. `fit` puts the notes into its results."""
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        refuse_conflicts(self, self._is_least_squares)
 
     def _reporting(self, df: float) -> Reporting:
-        return Reporting(df, float(self.alpha), str(self.outcome), bool(self.progress))
+        by_design = Roles.of(self).design is not None
+        return Reporting(df, float(self.alpha), str(self.outcome), bool(self.progress), by_design=by_design)
 
     @property
     def _anticipation(self) -> float:
@@ -141,31 +198,3 @@ class Estimator(BaseEstimator, ABC, Generic[R]):
     def _describe_outcome(self, name: object) -> tuple[str, str]:
         weights = Roles.of(self).weights
         return "Outcome", f"{name}{'' if weights is None else f', weighted by {weights}'}"
-
-    def _run(self, work: Callable[[Notes], T], stacklevel: int = 3) -> tuple[T, tuple[str, ...]]:
-        """Do the work of a public method, issue its warnings, and return its notes too."""
-        rules = {name: parameter.rule for name, parameter in self._vocabulary.items()}
-        p.check(self.get_params(deep=False), {**rules, **self._rules})
-        refuse_conflicts(self, self._is_least_squares)
-        notes = Notes()
-        try:
-            with progress.shown(self.progress), serial_blas:
-                outcome = work(notes)
-        except DataError as error:
-            for text in notes.warnings:  # what was dropped is often the cause
-                error.add_note(f"Before this: {text}")
-            raise
-        for text in notes.warnings:
-            warnings.warn(text, DiDWarning, stacklevel=stacklevel)
-        return outcome, tuple(notes.texts)
-
-    def _refuse(self, arguments: Mapping[str, Any]) -> None:
-        for name in arguments:
-            if name in self.get_params(deep=False):
-                raise ParameterError(
-                    f"`{name}` belongs in the constructor: {type(self).__name__}({name}=...).fit(df)."
-                )
-            raise ParameterError(
-                f"`fit` takes the data alone, and got `{name}`. Columns and options belong in the "
-                f"constructor, which takes {', '.join(self.get_params(deep=False))}."
-            )

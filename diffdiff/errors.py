@@ -1,6 +1,6 @@
 """Errors, warnings, and the notes that a fit keeps."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -38,6 +38,11 @@ class Notes:
         if text not in self.texts:
             self.warn(text)
 
+    def take_over(self, texts: Iterable[str], warnings: Sequence[str]) -> None:
+        """Those of another piece of work."""
+        for text in dict.fromkeys([*texts, *warnings]):
+            (self.warn if text in warnings else self.add)(text)
+
     @contextmanager
     def about(self, subject: str) -> Iterator["Notes"]:
         """For a step that is done again, for this subject. What it repeats is said once."""
@@ -57,6 +62,10 @@ def listing(texts: Iterable[str], limit: int = 5) -> str:
     texts = list(texts)
     more = f" and {len(texts) - limit:,} more" if len(texts) > limit else ""
     return ", ".join(texts[:limit]) + more
+
+
+def quoted(parameters: Iterable[str]) -> str:
+    return ", ".join(f"`{name}`" for name in parameters)
 
 
 def examples(values: Iterable[object], limit: int = 5) -> str:

@@ -44,6 +44,16 @@ def whole_number(least: int) -> Rule:
     return Rule(f"a whole number of at least {least}", lambda v: _is(v, Integral) and v >= least)
 
 
+def some(rule: Rule, description: str) -> Rule:
+    """A list, or any other vector, of one or more values."""
+
+    def allows(value: Any) -> bool:
+        is_vector = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
+        return is_vector and len(value) > 0 and all(map(rule.allows, value))
+
+    return Rule(description, allows)
+
+
 def listed(names: Hashable | Sequence[Hashable]) -> list[Hashable]:
     """The columns that a parameter names."""
     return list(names) if isinstance(names, list | tuple) else [] if names is None else [names]
@@ -84,6 +94,11 @@ EVENT_TIMES = Rule(
     "an event time or a list of them",
     lambda v: FINITE.allows(v) or (isinstance(v, list | tuple) and len(v) > 0 and all(map(FINITE.allows, v))),
 )
+NUMBERS = some(FINITE, "a list of finite numbers")
+BY_EVENT_TIME = Rule(
+    "a dict or Series of finite numbers by event time",
+    lambda v: hasattr(v, "items") and len(v) > 0 and all(map(NUMBERS.allows, v.items())),
+)
 PROBABILITY = Rule("a number strictly between 0 and 1", lambda v: _is(v, Real) and 0 < v < 1)
 DRAWS = Rule("0, or a whole number of at least 2", lambda v: whole_number(0).allows(v) and v != 1)
 JOBS = Rule("a whole number other than 0, or None", lambda v: v is None or (_is(v, Integral) and v != 0))
@@ -110,3 +125,13 @@ def generator(random_state: RandomState) -> np.random.Generator:
     if isinstance(random_state, np.random.RandomState):
         random_state = int(random_state.randint(2**31 - 1))
     return np.random.default_rng(random_state)
+
+
+def seed(random_state: RandomState) -> int:
+    """A number from which the same draws can be made again, at any time and in any process."""
+    return int(generator(random_state).integers(2**63))
+
+
+def stream(seed: int, number: int) -> np.random.Generator:
+    """One of the independent generators that a seed spawns."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))

@@ -32,7 +32,7 @@ class Column:
     def holding(self, values: Any) -> Self:
         return replace(self, values=pd.Series(values, index=self.values.index, copy=False))
 
-    def take(self, rows: Bools | slice) -> Self:
+    def take(self, rows: Bools | Ints | slice) -> Self:
         return replace(self, values=self.values.iloc[rows])
 
 
@@ -144,6 +144,14 @@ def _encode_range(integers: Any, low: int, high: int) -> tuple[Ints, pd.Index]:
     """Integers that lie close together need a subtraction, and no hash table."""
     present, codes = renumber(np.subtract(integers, low, dtype=np.int64, casting="unsafe"), high - low + 1)
     return codes, pd.Index(present + low)
+
+
+def label_order(labels: pd.Index) -> Ints:
+    """An order of distinct labels that the order of the rows does not change."""
+    try:
+        return np.asarray(labels.argsort())
+    except TypeError:  # of several types
+        return np.argsort(label_keys(labels))
 
 
 def label_keys(labels: pd.Index) -> Keys:

@@ -13,12 +13,7 @@ _MOST_FLAGS = 8  # 0/1 columns among which to look for a product
 
 def formula_terms(reader: Reader, effect_term: str | None) -> list[Term]:
     """The main effects, the effect, and then the covariates in the order in which they are written."""
-    formula = reader.usable.covariates.formula
-    assert formula is not None
-    written = [frozenset(factors) for factors in formula.written_terms()]
-    columns = [column for column in reader.usable.terms if isinstance(column, Computed)]
-    columns.sort(key=lambda column: written.index(frozenset(column.factors)))
-    effect = _default(columns, reader) if effect_term is None else _named(effect_term, columns)
+    columns, effect = _as_written(reader), effect_column(reader, effect_term)
     if effect.one_level:
         raise DataError(
             f"The effect {reader.usable.covariates.describe(effect.name)} has the same category in every "
@@ -39,6 +34,19 @@ def formula_terms(reader: Reader, effect_term: str | None) -> list[Term]:
         Term(column.name, describe(column.name), kind(column), column.values.to_numpy()) for column in columns
     ]
     return sorted(terms, key=lambda term: ("main", "effect", "covariate").index(term.kind))
+
+
+def effect_column(reader: Reader, effect_term: str | None) -> Computed:
+    columns = _as_written(reader)
+    return _default(columns, reader) if effect_term is None else _named(effect_term, columns)
+
+
+def _as_written(reader: Reader) -> list[Computed]:
+    formula = reader.usable.covariates.formula
+    assert formula is not None
+    written = [frozenset(factors) for factors in formula.written_terms()]
+    columns = [column for column in reader.usable.terms if isinstance(column, Computed)]
+    return sorted(columns, key=lambda column: written.index(frozenset(column.factors)))
 
 
 def _named(effect_term: str, columns: list[Computed]) -> Computed:

@@ -50,7 +50,7 @@ class Table:
                 )
         return columns
 
-    def take(self, rows: Ints) -> pd.DataFrame:
+    def take(self, rows: Ints | slice) -> pd.DataFrame:
         """Some rows, with every column."""
         frame = self._frame.collect() if isinstance(self._frame, nw.LazyFrame) else self._frame
         if not isinstance(frame, pd.DataFrame):

@@ -13,6 +13,7 @@ from diffdiff.inference.bootstrap import robust_se
 from diffdiff.inference.satterthwaite import Satterthwaite
 from diffdiff.inference.scores import Product, Root
 from diffdiff.linalg.matrices import compact, row_products
+from diffdiff.linalg.roots import covariance_root
 
 LARGEST_EIGENPROBLEM = 2_000
 CANCELLED = 2e-12  # a difference of variances up to this share of their sum is 0, but for rounding
@@ -53,11 +54,7 @@ class Covariance(ABC):
 
     def normal_draws(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
         """Blocks of (estimates, some draws) from N(0, V). Every estimate must have a variance."""
-        matrix = self.matrix()
-        sd = np.sqrt(np.diagonal(matrix))[:, None]
-        # The symmetric root is unique, so a covariance that is equal up to rounding gives equal draws.
-        eigenvalues, vectors = np.linalg.eigh(matrix / sd / sd.T)
-        root = sd * (vectors * np.sqrt(np.where(eigenvalues > 1e-12, eigenvalues, 0))) @ vectors.T
+        root = covariance_root(self.matrix())
         for part in blocks(0, n_draws, BLOCK // len(self)):
             yield root @ rng.standard_normal((part.stop - part.start, len(self))).T
 

@@ -1,4 +1,4 @@
-"""The inverse square root of a symmetric matrix B that is known only by its products."""
+"""Square roots: of a covariance, and the inverse one of a symmetric B that is known only by its products."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,16 @@ from diffdiff.arrays import Floats
 
 SINGULAR = 1e-10  # an eigenvalue below this is 0, and stays 0
 _SETTLED, _NEGLIGIBLE = 1e-11, 1e-12  # relative to the targets
+
+
+def covariance_root(matrix: Floats) -> Floats:
+    """R with R R' = V, for a V with positive variances, which may be singular.
+
+    It scales the correlations' symmetric root. That is unique, so nearly equal V give nearly equal draws.
+    """
+    sd = np.sqrt(np.diagonal(matrix))[:, None]
+    eigenvalues, vectors = np.linalg.eigh(matrix / sd / sd.T)
+    return sd * (vectors * np.sqrt(np.where(eigenvalues > 1e-12, eigenvalues, 0))) @ vectors.T
 
 
 def inverse_root_times(

@@ -1,4 +1,4 @@
-"""What every estimator's results have."""
+"""What all results have."""
 
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
@@ -19,8 +19,41 @@ _HEADLINE = ("att", "se", "t_stat", "p_value", "conf_int", "df", "alpha", "n_obs
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Results(ABC):
-    """The headline effect with its inference, what was used, and what was dropped, recoded or assumed."""
+class Findings(ABC):
+    """What an estimator or a diagnostic found, and what it dropped, recoded or assumed."""
+
+    notes: tuple[str, ...] = ()
+
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    @abstractmethod
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the method's main picture on `ax`, or on a new figure, and return the Axes."""
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _page(self, title: str, sections: list[Section]) -> Summary:
+        return Summary.of(title, [*sections, Bullets("Notes", self.notes)] if self.notes else sections)
+
+    def _plain(self, *names: str) -> dict[str, Any]:
+        """Some fields, and the notes."""
+        return {name: getattr(self, name) for name in names} | {"notes": list(self.notes)}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Results(Findings):
+    """Adds the headline effect with its inference, and what was used."""
 
     att: float
     se: float
@@ -29,7 +62,6 @@ class Results(ABC):
     n_obs: int
     n_units: int
     n_clusters: int
-    notes: tuple[str, ...]
     estimator: str
     _settings: tuple[tuple[str, str], ...]  # how the summary describes the fit
     survey: SurveySummary | None = None  # where the variance is a survey design's
@@ -37,7 +69,7 @@ class Results(ABC):
     @classmethod
     def _from_headline(cls, att: Estimate, notes: Notes, explained: bool = False, /, **fields: Any) -> Self:
         """`explained` says that a note gives the reason for any missing standard error."""
-        results = cls(att=att.estimate, se=att.se, df=att.df, alpha=att.alpha, notes=(), **fields)
+        results = cls(att=att.estimate, se=att.se, df=att.df, alpha=att.alpha, **fields)
         if np.isfinite(att.estimate) and np.isnan(att.se) and results.n_clusters > 1 and not explained:
             notes.warn("The effect has no positive variance beyond rounding, so its standard error is NaN.")
         return results
@@ -61,9 +93,8 @@ class Results(ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """The headline effect, the counts and the notes, as plain Python values."""
-        headline = {name: getattr(self, name) for name in _HEADLINE}
         survey = {"survey": asdict(self.survey)} if self.survey else {}
-        return {"estimator": self.estimator, **headline, **survey, "notes": list(self.notes)}
+        return {"estimator": self.estimator, **self._plain(*_HEADLINE), **survey}
 
     def summary(self) -> Summary:
         """The fit on one page, for a terminal or a notebook."""
@@ -74,19 +105,7 @@ class Results(ABC):
             Table(self._headline.to_frame("ATT"), self.alpha),
             *self._details(),
         ]
-        return Summary.of(
-            self.estimator, [*sections, Bullets("Notes", self.notes)] if self.notes else sections
-        )
-
-    @abstractmethod
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the method's main picture on `ax`, or on a new figure, and return the Axes."""
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return self._page(self.estimator, sections)
 
     @property
     def _headline(self) -> Estimate:

@@ -39,6 +39,7 @@ class Reporting:
     outcome: str = ""
     progress: bool = True
     bins: tuple[float, ...] = ()  # the event times that also stand for those beyond them
+    by_design: bool = False  # is `df` a survey design's?
 
     def single(self, value: float, covariance: Covariance) -> Estimate:
         se = covariance.se()[0] if np.isfinite(value) else np.nan

@@ -58,7 +58,7 @@ def _check_numbers(labels: pd.Index, values: Floats, matrix: Floats) -> None:
         raise DataError("`vcov` is not positive semi-definite, so it is not a covariance matrix.")
 
 
-def position_of(label: Any, labels: pd.Index) -> int:
+def position_of(label: Any, labels: pd.Index, asker: str = "contrast") -> int:
     """Find a label as it is, or else as it is written: a date of another type, or 1/12 for its decimals."""
     found: Any = np.atleast_1d(np.arange(len(labels))[labels.get_loc(label)]) if label in labels else []
     if len(found) == 0:
@@ -66,7 +66,7 @@ def position_of(label: Any, labels: pd.Index) -> int:
         found = [position for position, each in enumerate(labels) if label_text(each) == text]
     if len(found) != 1:
         raise ParameterError(
-            f"`contrast` got {examples([label])}, which is not the label of one effect. "
+            f"`{asker}` got {examples([label])}, which is not the label of one effect. "
             f"The labels are {examples(labels)}."
         )
     return int(found[0])

@@ -10,7 +10,7 @@ from diffdiff import parameters as p
 from diffdiff.base import estimator
 from diffdiff.data.effect_term import formula_terms
 from diffdiff.data.frames import Table
-from diffdiff.data.observations import Reader, Term
+from diffdiff.data.observations import Observations, Reader, Term
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, ParameterError, listing
@@ -38,7 +38,7 @@ class DifferenceInDifferences(Regression[RegressionResults]):
     unit : str, optional
         Column with each row's unit. It is the default cluster, and is not absorbed.
     time : str, optional
-        Column with each row's period. It is not absorbed, and serves only `Conley`'s `lag`.
+        Column with each row's period. It is not absorbed: it serves `Conley`'s `lag` and `PlaceboTests`.
 
     Attributes
     ----------
@@ -65,6 +65,15 @@ class DifferenceInDifferences(Regression[RegressionResults]):
     bootstrap_weights: str = "rademacher"
 
     def _fit(self, df: Any, notes: Notes) -> RegressionResults:
+        reader, data = self._observations(df, notes)
+        effect = next(term for term in data.terms if term.kind == "effect")
+        mains = [term.values for term in data.terms if term.kind == "main"]
+        sides = Sides(effect.values != 0, mains[0] == 0 if len(mains) == 2 else None)
+        fitted = self._regress(Model(data), sides, lambda _: _unidentified(data.terms), notes)
+        fitted = fitted.reported(outcome=str(reader.columns["outcome"].name))
+        return fitted.single_effect(notes, **self._fields(fitted, ("Effect", str(effect.name))))
+
+    def _observations(self, df: Any, notes: Notes) -> tuple[Reader, Observations]:
         self._check_roles()
         roles, clusters = Roles.of(self), self._clusters()
         if self.time is not None and (roles.conley is None or roles.conley.lag is None):
@@ -73,13 +82,7 @@ class DifferenceInDifferences(Regression[RegressionResults]):
             roles = replace(roles, time=None)
         reader = Reader(read_columns(df, roles, self.missing, notes), notes)
         terms = self._role_terms(reader) if self.formula is None else formula_terms(reader, self.effect_term)
-        data = self._without_singletons(reader.observations(terms, [], clusters), notes)
-        effect = next(term for term in data.terms if term.kind == "effect")
-        mains = [term.values for term in data.terms if term.kind == "main"]
-        sides = Sides(effect.values != 0, mains[0] == 0 if len(mains) == 2 else None)
-        fitted = self._regress(Model(data), sides, lambda _: _unidentified(data.terms), notes)
-        fitted = fitted.reported(outcome=str(reader.columns["outcome"].name))
-        return fitted.single_effect(notes, **self._fields(fitted, ("Effect", str(effect.name))))
+        return reader, self._without_singletons(reader.observations(terms, [], clusters), notes)
 
     def _check_roles(self) -> None:
         roles = {name: getattr(self, name) for name in ("outcome", "treated", "post")}

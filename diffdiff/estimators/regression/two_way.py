@@ -91,15 +91,20 @@ class TwoWayFixedEffects(Regression[RegressionResults]):
         return decompose_like(self, df)
 
     def _fit(self, df: Any, notes: Notes) -> RegressionResults:
-        roles, clusters = self._roles(), self._clusters()
-        reader = Reader(read_columns(df, roles, self.missing, notes, dose=True), notes)
-        treatment = self._treatment(reader)
-        data = reader.observations([treatment, *reader.covariates()], reader.two_way(), clusters)
-        data = self._without_singletons(data, notes)
+        reader, data = self._observations(df, notes)
+        treatment = data.terms[0]
         fitted = self._regress(Model(data), _sides(data, notes), partial(refuse_constant, treatment), notes)
         results = fitted.single_effect(notes, **self._fields(fitted, ("Treatment", treatment.label)))
         self._rows_ = partial(_series, fitted.fit.blocks(), fitted.fit.explained, reader.index(data))
         return results
+
+    def _observations(self, df: Any, notes: Notes) -> tuple[Reader, Observations]:
+        roles, clusters = self._roles(), self._clusters()
+        reader = Reader(read_columns(df, roles, self.missing, notes, dose=True), notes)
+        data = reader.observations(
+            [self._treatment(reader), *reader.covariates()], reader.two_way(), clusters
+        )
+        return reader, self._without_singletons(data, notes)
 
     def _roles(self) -> Roles:
         roles = Roles.of(self)
