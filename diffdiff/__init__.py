@@ -4,6 +4,10 @@ from diffdiff import datasets
 from diffdiff.data.conley import Conley
 from diffdiff.data.survey_design import SurveyDesign
 from diffdiff.diagnostics.bacon import BaconDecomposition
+from diffdiff.diagnostics.honest.honest_did import HonestDiD
+from diffdiff.diagnostics.placebo.placebo_tests import PlaceboTests
+from diffdiff.diagnostics.power.power_analysis import PowerAnalysis
+from diffdiff.diagnostics.pretrends.pretrends_power import PreTrendsPower
 from diffdiff.errors import DataError, DiDWarning
 from diffdiff.estimators.efficient.efficient_did import EfficientDiD
 from diffdiff.estimators.imputation.imputation_did import ImputationDiD
@@ -20,7 +24,7 @@ from diffdiff.estimators.wooldridge.wooldridge_did import WooldridgeDiD
 from diffdiff.results.effects import Effects
 from diffdiff.survey_means import aggregate_survey
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "BaconDecomposition",
@@ -31,8 +35,12 @@ __all__ = [
     "DifferenceInDifferences",
     "Effects",
     "EfficientDiD",
+    "HonestDiD",
     "ImputationDiD",
     "MultiPeriodDiD",
+    "PlaceboTests",
+    "PowerAnalysis",
+    "PreTrendsPower",
     "StackedDiD",
     "StaggeredTripleDifference",
     "SunAbraham",

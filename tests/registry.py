@@ -23,6 +23,8 @@ ESTIMATORS = {
     dd.StaggeredTripleDifference: (ROLES | {"eligible": "eligible"}, set()),
     dd.BaconDecomposition: (ROLES, {"keeps the always treated"}),
 }
+# These take an event study or another estimator, and have common tests of their own.
+DIAGNOSTICS = dd.HonestDiD, dd.PreTrendsPower, dd.PowerAnalysis, dd.PlaceboTests
 
 
 class Entry:

@@ -24,7 +24,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import diffdiff as dd
 from tests.helpers import BY_TREATMENT, counts, has_note, refused, saying, simulate, warned
-from tests.registry import ESTIMATORS, each
+from tests.registry import DIAGNOSTICS, ESTIMATORS, each
 
 
 def assert_same(results, expected, scale=1.0):
@@ -36,9 +36,10 @@ def assert_same(results, expected, scale=1.0):
 
 def test_every_estimator_has_an_entry():
     public = [getattr(dd, name) for name in dd.__all__]
-    assert {each for each in public if inspect.isclass(each) and issubclass(each, BaseEstimator)} == set(
-        ESTIMATORS
-    )
+    assert {each for each in public if inspect.isclass(each) and issubclass(each, BaseEstimator)} == {
+        *ESTIMATORS,
+        *DIAGNOSTICS,
+    }
 
 
 # The interface

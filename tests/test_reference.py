@@ -22,7 +22,7 @@ def collect():
             yield pytest.param(None, None, id=f"{file.stem}/published", marks=absent)
             continue
         for case in json.loads((PUBLISHED / "cases" / file.name).read_text()):
-            if not case["data"].startswith("simulated/"):
+            if case.get("data") and not case["data"].startswith("simulated/"):
                 yield pytest.param(PUBLISHED, case, id=case["id"])
 
 
@@ -34,7 +34,7 @@ def load(folder, name):
 
 @pytest.mark.parametrize(("folder", "case"), list(collect()))
 def test_case(folder, case):
-    names = {"dd": dd, "np": np, "pd": pd, "df": load(folder, case["data"])}
+    names = {"dd": dd, "np": np, "pd": pd, "df": case.get("data") and load(folder, case["data"])}
     results = eval(case["fit"], names)
     for check in case["checks"]:
         settings = {"rtol": 1e-6, "atol": 1e-9, **case, **check}

@@ -1,0 +1,42 @@
+"""What the two kinds of power analysis share: a curve, where it reaches a target, and a choice of picture."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from diffdiff import parameters as p
+from diffdiff.linalg.threads import serial_blas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def curve(power: Callable[[float], float], sizes: Any, name: str) -> pd.Series:
+    """The power at each of the user's sizes."""
+    p.check({f"{name}s": sizes}, {f"{name}s": p.either(p.FINITE, p.NUMBERS)})
+    index = pd.Index(np.array(sizes, dtype=float, ndmin=1), name=name)
+    with serial_blas:
+        return pd.Series([power(size) for size in index], index, name="power")
+
+
+def where_it_reaches(power: Callable[[float], float], target: float, start: float) -> float:
+    """The size, on the side of 0 that `start` is, at which a power that rises to 1 reaches the target."""
+    if power(0) >= target:
+        return 0.0
+    low, high = 0.0, float(start)
+    while power(high) < target:
+        low, high = high, 2 * high
+    return float(optimize.brentq(lambda size: power(size) - target, low, high, xtol=1e-12 * abs(high)))
+
+
+def picture(
+    kind: "str | Axes | None", ax: "Axes | None", kinds: list[str]
+) -> tuple[str | None, "Axes | None"]:
+    """Check the arguments of a `plot` that has several. Like any other, it also takes the Axes first."""
+    if hasattr(kind, "figure") and not isinstance(kind, str) and ax is None:
+        return None, kind
+    p.check({"kind": kind}, {"kind": p.optional(p.one_of(*kinds))})
+    return None if kind is None else str(kind), ax

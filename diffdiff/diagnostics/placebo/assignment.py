@@ -1,0 +1,161 @@
+"""Read from the data, as the estimator names them, to which groups treatment was given and when."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Floats, Ints, elapsed, one_for_each
+from diffdiff.data.adoption import from_first_treat
+from diffdiff.data.columns import Column, encode, label_order, read_binary
+from diffdiff.data.effect_term import effect_column
+from diffdiff.data.formulas import Formula
+from diffdiff.data.frames import Table
+from diffdiff.data.observations import Reader
+from diffdiff.data.periods import read_periods
+from diffdiff.data.reading import read_columns
+from diffdiff.data.roles import Roles
+from diffdiff.diagnostics.placebo.timing import Adoption, Flag, Layout, Paths, Timing
+from diffdiff.errors import DataError, Notes, ParameterError, count, examples
+
+
+class Assignment:
+    """The rows that the estimator can use. Its own fit has reported the others."""
+
+    def __init__(self, frame: pd.DataFrame, estimator: Any, unit: Hashable, time: Hashable) -> None:
+        self.frame, self.estimator, self.roles = frame, estimator, Roles.as_given(estimator)
+        roles = replace(self.roles, unit=unit, time=time)
+        if roles.outcome is None and roles.formula is None:
+            raise ParameterError(
+                "`estimator` must name its columns as diffdiff's do, starting with `outcome`."
+            )
+        if roles.survey is not None and roles.weight_type == "frequency":  # so that no row is repeated
+            roles = replace(roles, survey=replace(roles.survey, weight_type="precision"))
+        self.reader = Reader(read_columns(frame, roles.with_survey(), "drop", Notes(), dose=True), Notes())
+        self.usable = np.arange(len(frame))[self.reader.usable.rows]
+
+    def timing(self, assignment: Hashable) -> tuple[Column, Timing]:
+        """The groups' column and their timing: by default, that of the clusters if they have one."""
+        unit, clusters = self.reader.usable.roles.unit, self.roles.clusters
+        names = [*(clusters if len(clusters) == 1 else []), unit] if assignment is None else [assignment]
+        if not (columns := [self.column("assignment", name) for name in names if name is not None]):
+            raise ParameterError(
+                "Give `assignment`: the column of the units or groups that were treated or not."
+            )
+        for column in columns[:-1]:
+            try:
+                return column, self._timing_by(column)
+            except DataError:
+                continue
+        return columns[-1], self._timing_by(columns[-1])
+
+    def column(self, role: str, name: Hashable) -> Column:
+        return Table(self.frame).columns([(role, name)])[0]
+
+    def _timing_by(self, groups: Column) -> Timing:
+        reader, columns = self.reader, dict(self.reader.columns)
+        labels, group = _number_groups(groups, self.usable)
+        if self.roles.formula is not None:
+            columns |= self._flags_of_formula(group[self.usable])
+        if not {"first_treat", "treatment", "treated"} & set(columns) or not {"time", "post"} & set(columns):
+            raise ParameterError(
+                "`estimator` must say who is treated when: by `first_treat`, `treatment`, or `treated` and "
+                "`post`. The first two need a `time`."
+            )
+        period, timeline = read_periods(columns.get("time") or columns["post"], Notes())
+        layout = Layout(self.frame, labels, group, self.usable, period, timeline)
+        anticipation = float(elapsed(getattr(self.estimator, "anticipation", 0)))
+        if column := columns.get("first_treat"):
+            cohort, cohorts = from_first_treat(column, reader.units, timeline, Notes())
+            starts = cohorts.starts[by_group(layout, cohort[reader.units.codes], column, groups)]
+            known = dict(zip(cohorts.starts, cohorts.labels, strict=True))
+            return Adoption.of(layout, starts, anticipation, {}, column.name, known)
+        flags = {role: each for role, each in columns.items() if role in ("treatment", "treated", "post")}
+        return _from_flags(layout, flags, groups, anticipation)
+
+    def _flags_of_formula(self, member: Ints) -> dict[str, Column]:
+        """Of the effect's two 0/1 columns, `treated` is the one that is constant within groups."""
+        effect, names = effect_column(self.reader, self.estimator.effect_term), Table(self.frame).names
+        sources = [
+            [factor]
+            if factor in names
+            else Formula.of("formula", factor).columns(names) * factor.startswith("C(")
+            for factor in effect.factors
+        ]
+        try:
+            (first,), (second,) = sources
+            columns = [self.column("covariate", name).take(self.usable) for name in (first, second)]
+            columns = [column.holding(read_binary(column, Notes())) for column in columns]
+        except ValueError:
+            raise DataError(
+                f"The formula's effect is {effect.name}, but placebos need a product of two 0/1 columns, "
+                "such as treated:post. For one column that switches on, use TwoWayFixedEffects."
+            ) from None
+        columns.sort(key=lambda column: column.values.groupby(member).nunique().max())
+        return {
+            role: replace(each, role=role) for role, each in zip(("treated", "post"), columns, strict=True)
+        }
+
+
+def by_group(layout: Layout, values: Ints, column: Column, groups: Column) -> Ints:
+    """Each group's one code, from those of the usable rows."""
+    chosen = one_for_each(layout.member, len(layout.labels), values)
+    _refuse_differences(layout, chosen[layout.member] != values, column, groups)
+    return chosen
+
+
+def _refuse_differences(layout: Layout, differs: Any, column: Column, groups: Column) -> None:
+    if len(mixed := np.unique(layout.member[differs])):
+        raise column.error(
+            f"differs between the rows of {count(len(mixed), 'group')} of the {groups} "
+            f"({examples(layout.labels[mixed], 3)}). Pass as `assignment` a column whose groups each have "
+            "one timing, and lie in one stratum."
+        )
+
+
+def _number_groups(column: Column, usable: Ints) -> tuple[pd.Index, Ints]:
+    """The labels of the groups with a usable row, in order, and each row's position among them."""
+    codes, labels = encode(column.values)
+    present = np.unique(codes[usable])
+    present = present[label_order(labels[present])]
+    position = np.full(len(labels), -1)
+    position[present] = np.arange(len(present))
+    return labels[present].rename(column.name), position[codes]
+
+
+def _from_flags(layout: Layout, columns: dict[str, Column], groups: Column, anticipation: float) -> Timing:
+    """From `treatment`, or from `treated` and `post`."""
+    values = {role: column.values.to_numpy(float) for role, column in columns.items()}
+    n_groups, n_periods = len(layout.labels), len(layout.timeline.values)
+    if "treated" in values:
+        by_group(layout, values["treated"].astype(np.int64), columns["treated"], groups)
+    cell = layout.member * n_periods + layout.period
+    row = one_for_each(cell, n_groups * n_periods, np.arange(1, len(cell) + 1)).reshape(n_groups, -1) - 1
+    for role, each in values.items():
+        _refuse_differences(layout, each[row.ravel()[cell]] != each, columns[role], groups)
+
+    def table(values: Floats) -> Floats:
+        return np.where(row < 0, np.nan, values[row])
+
+    treatment = np.prod(list(values.values()), axis=0)
+    on = table(treatment) == 1
+    first = np.where(on.any(axis=1), on.argmax(axis=1), n_periods)
+    if "post" in values:  # the treated share one start, even those that are not seen at it
+        first = np.where(
+            np.nansum(table(values["treated"]), axis=1) > 0,
+            layout.period[values["post"] == 1].min(),
+            n_periods,
+        )
+    has_one_post = "post" not in values or np.array_equal(values["post"], layout.period >= first.min())
+    if has_one_post and np.array_equal(treatment, layout.period >= first[layout.member]):
+        flags = {
+            role: Flag(columns[role].name, layout.usable[[each.argmin(), each.argmax()]])
+            for role, each in values.items()
+        }
+        return Adoption.of(layout, np.append(layout.timeline.values, np.inf)[first], anticipation, flags)
+    whole = np.nan_to_num(np.hstack([table(each) for each in values.values()]), nan=np.inf)
+    _, some, kind = np.unique(whole, axis=0, return_index=True, return_inverse=True)
+    names = [column.name for column in columns.values()]
+    return Paths(layout, kind.ravel(), table(treatment)[some], layout.usable[row[some]], names)

@@ -1,0 +1,214 @@
+"""The parameters of `PlaceboTests`, and its fit on one screen."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from diffdiff import parameters as p
+from diffdiff.arrays import Ints
+from diffdiff.base import Fittable, estimator
+from diffdiff.data.columns import Column, encode, label_order
+from diffdiff.data.frames import Table
+from diffdiff.data.missing import complete_rows
+from diffdiff.diagnostics.placebo.assignment import Assignment, by_group
+from diffdiff.diagnostics.placebo.results import TESTS, PlaceboResults
+from diffdiff.diagnostics.placebo.runs import Runs
+from diffdiff.diagnostics.placebo.timing import Layout
+from diffdiff.diagnostics.refits import ESTIMATOR, Refitter
+from diffdiff.errors import DataError, Notes, ParameterError, count, quoted
+from diffdiff.results.estimate import Estimate
+from diffdiff.vocabulary import VOCABULARY
+
+_HANDED_ON = "alpha", "missing", "rank_deficient_action"
+_OPTIONS = {
+    "fake_timing": ["shifts"],
+    "fake_group": ["fake_units"],
+    "permutation": ["n_permutations", "statistic", "strata"],
+    "leave_one_out": ["leave_out"],
+}
+
+
+@estimator
+class PlaceboTests(Fittable[PlaceboResults]):
+    """Refit an estimator where there should be no effect, under other assignments, and without each group.
+
+    A placebo that does not reject is no proof of parallel trends: compare its interval with the real effect.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Any with an `att`, or a pipeline that ends in one. Every refit has all its settings.
+    tests : list of str, optional
+        From "fake_timing", "fake_group", "permutation" and "leave_one_out". By default all that can be run.
+    unit, time : str, optional
+        Columns, for an estimator that does not name them.
+    assignment : str, optional
+        Column of the groups to which treatment was given. By default the estimator's one `cluster` column if
+        each cluster has one timing, and else `unit`.
+    shifts : list of int, optional
+        By how many periods to move the starts back. By default each that the first cohort has room for.
+    fake_units : list or dict, optional
+        Never-treated groups to call treated, from the earliest real start; or each one's period. By default
+        a random draw, in the real treated share.
+    n_permutations : int, default 999
+        Random deals of the timings to the groups. If there are no more distinct ones, the test is exact.
+    statistic : {"att", "t"}, default "att"
+        What the deals compare. "t" keeps its size better where groups differ in size or noise.
+    strata : str, optional
+        Column within whose values the timings are dealt.
+    leave_out : {"treated", "all"}, default "treated"
+        The groups to leave out in turn. "all" also gives `jackknife_se`.
+    alpha, missing, rank_deficient_action : optional
+        In place of the estimator's own.
+    random_state : int or numpy generator, optional
+        Seeds the fake group and the deals, and the estimator's bootstrap if that has no seed.
+    n_jobs : int, optional
+        Processes for the refits. It changes no result.
+
+    Attributes
+    ----------
+    results_ : PlaceboResults
+        `fake_timing`, `fake_group`, `permutation`, `leave_one_out`, `plot`, and the real `att` and `se`.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_two_group(effect=2.0, random_state=0)
+    >>> est = dd.TwoWayFixedEffects(outcome="outcome", unit="unit", time="time", treatment="treatment")
+    >>> dd.PlaceboTests(estimator=est, tests=["permutation"]).fit(df).results_.permutation.p_value
+    0.001
+    """
+
+    _rules: ClassVar[Mapping[str, p.Rule]] = {
+        **dict.fromkeys(("unit", "time", "assignment", "strata"), p.optional(p.COLUMN)),
+        **{name: p.optional(VOCABULARY[name].rule) for name in _HANDED_ON},
+        "estimator": ESTIMATOR,
+        "tests": p.optional(p.either(p.one_of(*TESTS), p.some(p.one_of(*TESTS), "a list of them"))),
+        "shifts": p.optional(p.some(p.whole_number(1), "a list of whole numbers of at least 1")),
+        "fake_units": p.optional(
+            p.either(
+                p.some(p.Rule("a label", lambda v: isinstance(v, Hashable)), "a list of groups"),
+                p.Rule("a dict of their periods", lambda v: isinstance(v, Mapping) and len(v) > 0),
+            )
+        ),
+        "n_permutations": p.whole_number(1),
+        "statistic": p.one_of("att", "t"),
+        "leave_out": p.one_of("treated", "all"),
+    }
+
+    estimator: Any = None
+    tests: Sequence[str] | str | None = None
+    unit: str | None = None
+    time: str | None = None
+    assignment: str | None = None
+    shifts: Sequence[int] | None = None
+    fake_units: Sequence[Any] | Mapping[Any, Any] | None = None
+    n_permutations: int = 999
+    statistic: str = "att"
+    strata: str | None = None
+    leave_out: str = "treated"
+    alpha: float | None = None
+    missing: str | None = None
+    rank_deficient_action: str | None = None
+    random_state: p.RandomState = None
+    n_jobs: int | None = None
+
+    def _fit(self, df: Any, notes: Notes) -> PlaceboResults:
+        chosen, seed = self._chosen(), p.seed(self.random_state)
+        settings = {name: getattr(self, name) for name in _HANDED_ON}
+        refitter = Refitter.of(self.estimator, progress=False, **settings).seeded(seed)
+        step = refitter.step
+        unit, time = self._named(step, "unit"), self._named(step, "time")
+        frame = self._complete(df, time, self.missing or getattr(step, "missing", "drop"), notes)
+        real, warned = refitter.fit(frame)
+        notes.take_over(getattr(real, "notes", ()), warned)
+
+        assignment = Assignment(frame, step, unit, time)
+        groups, timing = assignment.timing(self.assignment)
+        headline = _headline(real, self.alpha or getattr(step, "alpha", 0.05))
+        runs = Runs(refitter, timing, headline.alpha, seed, self.n_jobs, notes)
+        stratum = self._strata(assignment, timing.layout, groups)
+        tests: dict[str, Callable[[], Any]] = {
+            "fake_timing": lambda: runs.fake_timing(self.shifts),
+            "fake_group": lambda: runs.fake_group(self.fake_units),
+            "permutation": lambda: runs.permutation(stratum, self.n_permutations, self.statistic),
+            "leave_one_out": lambda: runs.leave_one_out(self.leave_out),
+        }
+        found = self._run_tests({name: tests[name] for name in chosen}, notes)
+        runs.report_failures()
+        design = (
+            f"{count(len(timing.kind), 'group')} of {groups.name}, {timing.ever[timing.kind].sum():,} treated"
+        )
+        return PlaceboResults._from_headline(
+            headline,
+            notes,
+            True,
+            **{name: getattr(real, name, 0) for name in ("n_obs", "n_units", "n_clusters")},
+            survey=getattr(real, "survey", None),
+            estimator="PlaceboTests",
+            jackknife_se=_jackknife_se(found["leave_one_out"]) if self.leave_out == "all" else np.nan,
+            _settings=(
+                ("Estimator", type(step).__name__),
+                *getattr(real, "_settings", ()),
+                ("Assignment", design),
+            ),
+            _tests=found,
+            _real=headline,
+            _subject=f"Effect on {assignment.reader.columns['outcome'].name}",
+        )
+
+    def _chosen(self) -> list[str]:
+        chosen = (
+            TESTS if self.tests is None else [self.tests] if isinstance(self.tests, str) else list(self.tests)
+        )
+        for test, options in _OPTIONS.items():
+            if test not in chosen and (given := self._given(*options)):
+                raise ParameterError(f"{quoted(given)} cannot apply, as `tests` leaves out {test!r}.")
+        return [test for test in TESTS if test in chosen]
+
+    def _run_tests(self, tests: dict[str, Callable[[], Any]], notes: Notes) -> dict[str, Any]:
+        """One that the data cannot support is skipped, unless it or one of its options was asked for."""
+        found = {}
+        for name, run in tests.items():
+            try:
+                found[name] = run()
+            except DataError as error:
+                if self._given("tests", *_OPTIONS[name]):
+                    raise
+                notes.add(f"Skipped `{name}`. {error}")
+        return found
+
+    def _named(self, estimator: Any, role: str) -> Hashable:
+        own, given = getattr(estimator, role, None), getattr(self, role)
+        if None not in (own, given) and own != given:
+            raise ParameterError(f"`{role}` is {given!r}, but the estimator's is {own!r}. Leave it out.")
+        return given if own is None else own
+
+    def _complete(self, df: Any, time: Hashable, missing: str, notes: Notes) -> pd.DataFrame:
+        """As a pandas frame, without the rows that lack a column which the estimator itself may not read."""
+        named = {"unit": self.unit, "time": time, "assignment": self.assignment, "strata": self.strata}
+        table, wanted = Table(df), [(role, name) for role, name in named.items() if name is not None]
+        frame = table.take(slice(None))
+        if levels := [name for name in table.names if name not in frame.columns]:
+            frame = frame.reset_index(levels)
+        keep = complete_rows(table.columns(wanted), missing, notes) if wanted else np.True_
+        return frame if keep.all() else frame[keep]
+
+    def _strata(self, assignment: Assignment, layout: Layout, groups: Column) -> Ints:
+        if self.strata is None:
+            return np.zeros(len(layout.labels), dtype=np.int64)
+        column = assignment.column("strata", self.strata).take(layout.usable)
+        codes, labels = encode(column.values)
+        return by_group(layout, np.argsort(label_order(labels))[codes], column, groups)
+
+
+def _headline(results: Any, alpha: float) -> Estimate:
+    own = getattr(results, "_headline", None)
+    return own or Estimate(results.att, getattr(results, "se", np.nan), getattr(results, "df", np.inf), alpha)
+
+
+def _jackknife_se(rows: pd.DataFrame) -> float:
+    estimates = rows["estimate"].to_numpy()
+    return float(np.sqrt((len(estimates) - 1) * estimates.var()))

@@ -1,0 +1,131 @@
+"""The diagnostics' pictures."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from diffdiff.diagnostics.placebo.permutation import PermutationTest
+from diffdiff.diagnostics.study import Study
+from diffdiff.inference.intervals import pointwise_critical_value
+from diffdiff.results.canvas import (
+    AFTER,
+    BEFORE,
+    GREY,
+    Style,
+    axes,
+    finish,
+    label_ticks,
+    number_ticks,
+    points,
+    room,
+)
+from diffdiff.results.estimate import Estimate
+from diffdiff.results.summary import level
+
+_GREEN = "#009E73"
+_AXES = {"fake_timing": "Periods by which the start is moved back", "fake_group": "Fake group"}
+
+
+def sensitivity(table: pd.DataFrame, usual: Estimate, meaning: str, subject: str, ax: Axes | None) -> Axes:
+    """The robust intervals and the identified sets against m, to the right of the usual interval."""
+    ax = axes(ax)
+    m, coverage = table.index.to_numpy(), level(usual.alpha)
+    gap = (np.ptp(m) or m.max() or 1) / max(min(len(m) - 1, 6), 4)
+    x = np.array([m.min() - gap])
+    handles: list[Artist] = [
+        points(ax, x, usual.to_frame(), BEFORE._replace(label=f"Usual {coverage} interval"))
+    ]
+    width = min(9, 0.6 * room(ax)[0] / (len(m) + 2))
+    robust: dict[str, Any] = {"color": AFTER.colour, "label": f"Robust {coverage} interval"}
+    handles.append(ax.vlines(m, table["lower"], table["upper"], linewidth=min(1.4, width / 2), **robust))
+    ax.plot(np.tile(m, 2), [*table["lower"], *table["upper"]], "_", color=AFTER.colour, ms=width)
+    if table["set_lower"].notna().any():
+        inner: dict[str, Any] = {"color": AFTER.colour, "alpha": 0.3, "label": "Identified set"}
+        handles.append(ax.vlines(m, table["set_lower"], table["set_upper"], linewidth=width, **inner))
+    ax.set_xlim(x[0] - gap / 2, m.max() + gap / 2)
+    evenly = len(np.unique(m)) <= 6 and np.diff(np.unique(m)).min(initial=gap) > gap / 2
+    ticks = (
+        np.unique(m)
+        if evenly
+        else [t for t in ax.get_xticks() if m.min() - gap / 4 <= t <= m.max() + gap / 4]
+    )
+    ax.set_xticks([*x, *ticks], ["usual", *(f"{tick:.3g}" for tick in ticks)])
+    return finish(ax, meaning, subject, handles)
+
+
+def pre_trends(frame: pd.DataFrame, study: Study, alpha: float, ax: Axes | None) -> Axes:
+    """The estimates, the supposed `trend`, and the `mean_if_passed` that it leads to."""
+    ax = axes(ax)
+    margin = pointwise_critical_value(alpha, np.inf) * frame["se"]
+    frame = frame.assign(lower=frame["estimate"] - margin, upper=frame["estimate"] + margin)
+    handles = [points(ax, study.times, frame, Style(f"Estimate, {level(alpha)} interval", GREY, "o"))]
+    for column, style, line in (
+        ("trend", AFTER._replace(label="Supposed trend"), "-"),
+        ("mean_if_passed", Style("Mean if it passes", _GREEN, "^"), "--"),
+    ):
+        y = np.insert(frame[column].to_numpy(), study.n_pre, 0)
+        handles += ax.plot(
+            study.all_times, y, line + style.marker, color=style.colour, ms=4, label=style.label
+        )
+    number_ticks(ax, study.all_times)
+    return finish(ax, "Time since adoption", study.reporting.subject, handles)
+
+
+def power_curve(powers: pd.Series, detectable: float, target: float, xlabel: str, ax: Axes | None) -> Axes:
+    ax = axes(ax)
+    ax.plot(powers.index, powers, "-o" if len(powers) < 12 else "-", color=BEFORE.colour, ms=4, clip_on=False)
+    handles = [
+        ax.axhline(target, color=GREY, linewidth=0.8, linestyle=":", label=f"Target power, {target:.0%}")
+    ]
+    if np.isfinite(detectable):
+        label = f"Smallest detectable, {detectable:.3g}".replace("-", "−")
+        handles += ax.plot(detectable, target, AFTER.marker, color=AFTER.colour, label=label)
+    ax.set(ylim=(0, 1), xlim=(powers.index.min(), powers.index.max()), xlabel=xlabel, ylabel="Power")
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(handles=handles, loc="best", fontsize="small", edgecolor="none")
+    return ax
+
+
+def panels(n: int) -> list[Axes]:
+    """A new figure with room for so many pictures."""
+    if n == 1:
+        return [axes(None)]
+    from matplotlib import pyplot
+
+    n_rows = (n + 1) // 2
+    figure = pyplot.figure(figsize=(10, 3.7 * n_rows), layout="constrained")
+    return [figure.add_subplot(n_rows, 2, place + 1) for place in range(n)]
+
+
+def refits(rows: pd.DataFrame, test: str, real: Estimate, subject: str, ax: Axes) -> Axes:
+    """Each refit's estimate and interval, over the real effect's."""
+    x, coverage = np.arange(len(rows), dtype=float), level(real.alpha)
+    name = "Refit" if test == "leave_one_out" else "Placebo"
+    handles: list[Artist] = [
+        points(ax, x, rows, BEFORE._replace(label=f"{name}, {coverage} interval")),
+        ax.axhline(
+            real.estimate, color=AFTER.colour, linestyle="--", label=f"Real effect, {coverage} interval"
+        ),
+    ]
+    if np.isfinite(real.conf_int).all():
+        ax.axhspan(*real.conf_int, color=AFTER.colour, alpha=0.15, linewidth=0)
+    ax.use_sticky_edges = False
+    ax.set_xlim(-0.5, len(x) - 0.5)
+    label_ticks(ax, "x", rows.index)
+    return finish(ax, _AXES.get(test, f"Left out: {rows.index.name}"), subject, handles)
+
+
+def permutation(test: PermutationTest, subject: str, ax: Axes) -> Axes:
+    """The statistic under other deals, and the real one on both sides of 0."""
+    n_bins = int(np.clip(np.sqrt(len(test.distribution)), 5, 40))
+    ax.hist(test.distribution, n_bins, color=BEFORE.colour, alpha=0.5)
+    label = f"Real, p-value {test.p_value:.3g}"
+    real = ax.axvline(test.statistic, color=AFTER.colour, linestyle="--", label=label)
+    mirror = ax.axvline(-test.statistic, color=AFTER.colour, linestyle=":", linewidth=1, label="Its mirror")
+    xlabel = subject if test._distribution == "att" else "t statistic"
+    return finish(ax, f"{xlabel}, with the timings dealt anew", "Deals", [real, mirror])

@@ -1,0 +1,286 @@
+"""The parameters of `PowerAnalysis`, and its fit on one screen."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from diffdiff import parameters as p
+from diffdiff.base import Fittable, estimator
+from diffdiff.data.roles import Roles
+from diffdiff.diagnostics.power.formulas import ALTERNATIVES, Plan, PlannedTest, Sizes
+from diffdiff.diagnostics.power.noise import Noise, NormalErrors, Pilot, correlation_matrix
+from diffdiff.diagnostics.power.results import PowerResults
+from diffdiff.diagnostics.power.samples import Sampler, columns_to_write
+from diffdiff.diagnostics.power.simulated import simulate, simulate_enough
+from diffdiff.diagnostics.power.simulation import Generator, Simulation
+from diffdiff.diagnostics.refits import ESTIMATOR, Refitter
+from diffdiff.errors import Notes, ParameterError, count, quoted
+
+_ERRORS = "sigma", "rho", "correlation", "cluster_size", "icc"
+_COLUMNS = "outcome", "unit", "time"
+
+
+@estimator
+class PowerAnalysis(Fittable[PowerResults]):
+    """The power, the minimum detectable effect and the sample size of a planned study.
+
+    `fit()` needs no data; `fit(df)` takes untreated pilot data. With an `estimator`, the study is simulated.
+
+    Parameters
+    ----------
+    effect : float, optional
+        The true effect, in the outcome's units.
+    n_treated, n_control : int, optional
+        Units in each group, or clusters if `cluster_size` is above 1. Leave both out to solve for them.
+    treated_share : float, default 0.5
+        Of the sample, when solving for its size.
+    n_pre, n_post : int, default 1
+        Periods before the start, and from it on.
+    sigma : float, default 1
+        The standard deviation of one row's error.
+    rho : float, default 0
+        The errors' correlation over time.
+    correlation : {"exchangeable", "ar1"} or matrix, default "exchangeable"
+        `rho` between any two periods; or `rho` to the power of the lag; or each pair's correlation.
+    cluster_size : int, default 1
+        The members of each cluster in a period.
+    icc : float, default 0
+        The share of the errors' variance that a cluster's members have in common.
+    panel : bool, default True
+        False if each period has new members.
+    design_effect : float, default 1
+        Multiplies the variance, as a survey's weights do.
+    target_power : float, default 0.8
+        The power at which an effect counts as detectable.
+    alpha : float, default 0.05
+        The level of the test.
+    alternative : {"two_sided", "greater", "less"}, default "two_sided"
+        The effects that the test looks for.
+    distribution : {"t", "normal"}, default "t"
+        Of its statistic.
+    outcome, unit, time : str, optional
+        Columns of the pilot data, which take the place of `sigma`, the correlations and `cluster_size`.
+    estimator : estimator, optional
+        Fit this to simulated data sets, in place of the formulas.
+    n_simulations : int, default 1000
+        How many.
+    adoption : list of int, optional
+        Periods, counted from 1, over which the treated are dealt. By default all start in `n_pre` + 1.
+    generator : callable, optional
+        ``generator(effect, n_treated, n_control, rng)`` returns a data set, for any other design.
+    rank_deficient_action : {"warn", "error", "silent"}, optional
+        In place of the estimator's.
+    random_state : int or numpy generator, optional
+        Seeds the simulation.
+    n_jobs : int, optional
+        Processes for the simulation. It changes no result.
+
+    Attributes
+    ----------
+    results_ : PowerResults
+        `power`, `mde`, `n_treated`, `n_control`, `se`, `power_curve`, `plot` and more.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> dd.PowerAnalysis(effect=0.3, n_pre=4, n_post=4, rho=0.5).fit().results_.n_treated
+    45
+    """
+
+    _rules: ClassVar[Mapping[str, p.Rule]] = {
+        **dict.fromkeys(("n_treated", "n_control"), p.optional(p.whole_number(1))),
+        **dict.fromkeys(("n_pre", "n_post", "cluster_size"), p.whole_number(1)),
+        **dict.fromkeys(("treated_share", "target_power"), p.PROBABILITY),
+        **dict.fromkeys(("sigma", "design_effect"), p.FINITE_POSITIVE),
+        **dict.fromkeys(_COLUMNS, p.optional(p.COLUMN)),
+        "effect": p.optional(p.FINITE),
+        "rho": p.FINITE,
+        "correlation": p.either(
+            p.one_of("exchangeable", "ar1"),
+            p.Rule("a matrix", lambda v: isinstance(v, list | tuple) or getattr(v, "ndim", 0) == 2),
+        ),
+        "icc": p.Rule("a number from 0 to 1", lambda v: p.NOT_NEGATIVE.allows(v) and v <= 1),
+        "alternative": p.one_of(*ALTERNATIVES),
+        "distribution": p.one_of("t", "normal"),
+        "estimator": p.optional(ESTIMATOR),
+        "n_simulations": p.whole_number(2),
+        "adoption": p.optional(p.some(p.whole_number(2), "a list of periods from 2 on")),
+        "generator": p.optional(p.Rule("a function", callable)),
+        "rank_deficient_action": p.optional(Fittable._vocabulary["rank_deficient_action"].rule),
+    }
+
+    effect: float | None = None
+    n_treated: int | None = None
+    n_control: int | None = None
+    treated_share: float = 0.5
+    n_pre: int = 1
+    n_post: int = 1
+    sigma: float = 1.0
+    rho: float = 0.0
+    correlation: Any = "exchangeable"
+    cluster_size: int = 1
+    icc: float = 0.0
+    panel: bool = True
+    design_effect: float = 1.0
+    target_power: float = 0.8
+    alpha: float = 0.05
+    alternative: str = "two_sided"
+    distribution: str = "t"
+    outcome: str | None = None
+    unit: str | None = None
+    time: str | None = None
+    estimator: Any = None
+    n_simulations: int = 1000
+    adoption: Sequence[int] | None = None
+    generator: Generator | None = None
+    missing: str = "drop"
+    rank_deficient_action: str | None = None
+    random_state: p.RandomState = None
+    n_jobs: int | None = None
+
+    def fit(self, df: Any = None, y: None = None, **misplaced: Any) -> Self:
+        """Work out the plan, and set `results_`.
+
+        Parameters
+        ----------
+        df : pandas, Polars or Arrow frame, optional
+            Untreated pilot data, in long form.
+        y : None
+            There for scikit-learn's pipelines.
+        """
+        return self._fit_and_keep(df, y, misplaced)
+
+    def _fit(self, df: Any, notes: Notes) -> PowerResults:
+        self._check_options(df is not None, notes)
+        test, noise = self._test(), self._noise(df, notes)
+        contrast = np.repeat([-1 / self.n_pre, 1 / self.n_post], [self.n_pre, self.n_post])
+        independent = 0 if self.panel or self.cluster_size > 1 else len(contrast)
+        plan = Plan(test, noise.variance(contrast) * self.design_effect, independent)
+        sizes, effect = self._sizes(plan), None if self.effect is None else float(self.effect)
+        if self.estimator is None:
+            results = _by_formula(plan, sizes, effect)
+        elif self.n_treated is None and effect is not None:
+            results = simulate_enough(
+                self._simulation(noise, sizes, notes), effect, self.treated_share, notes
+            )
+        else:
+            results = simulate(self._simulation(noise, sizes, notes), effect, notes)
+        return replace(results, _settings=tuple(self._describe(noise)), _progress=bool(self.progress))
+
+    def _test(self) -> PlannedTest:
+        if self.target_power <= self.alpha:
+            raise ParameterError(f"`target_power` must be above `alpha`; got {self.target_power}.")
+        normal = self.distribution == "normal"
+        return PlannedTest(float(self.alpha), self.alternative, normal, float(self.target_power))
+
+    def _noise(self, df: Any, notes: Notes) -> Noise:
+        n_periods = self.n_pre + self.n_post
+        if df is not None:
+            return Pilot.read(df, Roles.of(self), self.missing, n_periods, notes)
+        correlation = correlation_matrix(self.correlation, float(self.rho), n_periods)
+        return NormalErrors(float(self.sigma), correlation, self.cluster_size, self.icc, self.panel)
+
+    def _sizes(self, plan: Plan) -> Sizes:
+        if self.n_treated is not None and self.n_control is not None:
+            return Sizes(int(self.n_treated), int(self.n_control))
+        if self.n_treated is not None or self.n_control is not None:
+            raise ParameterError("Give both `n_treated` and `n_control`; or neither, to solve for them.")
+        if self.effect is None:
+            raise ParameterError(
+                "Give an `effect` to solve for the sample size, or `n_treated` and `n_control`."
+            )
+        if np.sign(self.effect) not in plan.test.sides:
+            raise ParameterError(
+                f"With alternative={self.alternative!r}, no sample detects an `effect` of {self.effect:g}."
+            )
+        return plan.smallest(self.effect, self.treated_share)
+
+    def _simulation(self, noise: Noise, sizes: Sizes, notes: Notes) -> Simulation:
+        refitter = Refitter.of(
+            self.estimator, alpha=self.alpha, progress=False, rank_deficient_action=self.rank_deficient_action
+        )
+        generator = self._sampler(refitter.step, noise, notes) if self.generator is None else self.generator
+        seed = p.seed(self.random_state)
+        return Simulation(refitter, generator, sizes, self._test(), self.n_simulations, seed, self.n_jobs)
+
+    def _sampler(self, estimator: Any, noise: Noise, notes: Notes) -> Sampler:
+        columns = columns_to_write(estimator)
+        adoption = np.array([self.n_pre + 1] if self.adoption is None else self.adoption, dtype=np.int64)
+        if adoption.max() > (last := self.n_pre + self.n_post):
+            raise ParameterError(f"`adoption` holds {adoption.max()}, but the last period is {last}.")
+        if "post" in columns.values() and len(set(adoption)) > 1:
+            raise ParameterError(
+                "`adoption` has several starts, which `treated` and `post` cannot tell. Give the estimator "
+                "`first_treat`."
+            )
+        if self.cluster_size > 1 and self.icc > 0 and "cluster" not in columns.values():
+            notes.warn(
+                "The estimator has no `cluster`, so its standard errors miss `icc`, and it rejects too often."
+            )
+        return Sampler(noise, float(np.sqrt(self.design_effect)), self.panel, adoption, columns)
+
+    def _check_options(self, has_pilot: bool, notes: Notes) -> None:
+        """Raise for those that cannot apply, and note those that go unused."""
+        columns, has_generator = self._given(*_COLUMNS), self.generator is not None
+        if has_pilot and (absent := [name for name in _COLUMNS if name not in columns]):
+            raise ParameterError(f"Pilot data need {quoted(absent)}, to name their columns.")
+        conflicts = {
+            "a call with no pilot data: pass them to `fit`": [] if has_pilot else columns,
+            "pilot data, whose units are followed over time": self._given("panel", "generator") * has_pilot,
+            "the formulas: pass an `estimator`": self._given("adoption", "generator")
+            * (self.estimator is None),
+            "a `generator`, which makes the whole data set": self._given("adoption") * has_generator,
+        }
+        for context, names in conflicts.items():
+            if names:
+                raise ParameterError(f"{quoted(names)} cannot apply to {context}.")
+        model = self._given(*_ERRORS, "n_pre", "n_post", "panel", "design_effect")
+        unused = {
+            "the group sizes are given": self._given("treated_share") * (self.n_treated is not None),
+            "the pilot data take their place": self._given(*_ERRORS) * has_pilot,
+            "there is no `estimator`": self._given("n_simulations") * (self.estimator is None),
+            "the `generator` makes the data": model * (has_generator and self.n_treated is not None),
+            "new members share nothing over time": self._given("rho", "correlation")
+            * (not (self.panel or self.icc)),
+        }
+        for reason, names in unused.items():
+            if names:
+                notes.warn(f"Did not use {quoted(names)}, as {reason}.")
+
+    def _describe(self, noise: Noise) -> list[tuple[str, str]]:
+        method = "formula"
+        if self.estimator is not None:
+            method = f"{count(self.n_simulations, 'simulated fit')} of {type(self.estimator).__name__}"
+        if self.generator is not None:
+            return [("Method", f"{method}, on the generator's data")]
+        errors = "from the pilot data"
+        if isinstance(noise, NormalErrors):
+            kind = (
+                f"{self.correlation} correlation {self.rho:g}"
+                if isinstance(self.correlation, str)
+                else "given correlation"
+            )
+            errors = f"sigma {self.sigma:g}, {kind}"
+            errors += f", clusters of {self.cluster_size:,} with icc {self.icc:g}" * (self.cluster_size > 1)
+        errors += f", design effect {self.design_effect:g}" * (self.design_effect != 1)
+        periods = f"{self.n_pre} before and {self.n_post} after{', cross-sections' * (not self.panel)}"
+        if self.adoption is not None:
+            periods = f"{self.n_pre + self.n_post}, with starts in {', '.join(map(str, self.adoption))}"
+        return [("Method", method), ("Periods", periods), ("Errors", errors)]
+
+
+def _by_formula(plan: Plan, sizes: Sizes, effect: float | None) -> PowerResults:
+    exact = plan.of_size(sizes)
+    return PowerResults(
+        n_treated=sizes.treated,
+        n_control=sizes.control,
+        se=exact.se,
+        df=exact.df,
+        power=np.nan if effect is None else exact.power(effect),
+        mde=exact.mde(),
+        _curve=exact,
+        _test=plan.test,
+        _effect=effect,
+    )

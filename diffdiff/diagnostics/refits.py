@@ -1,0 +1,118 @@
+"""Fit the user's estimator again and again, to data that a diagnostic changes or makes up."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
+
+from diffdiff import parameters as p
+from diffdiff import progress
+from diffdiff.arrays import blocks
+from diffdiff.errors import ParameterError
+
+T = TypeVar("T")
+ESTIMATOR = p.Rule("an estimator, such as dd.CallawaySantAnna(...)", lambda v: isinstance(v, BaseEstimator))
+_BATCHES = 8  # for each process
+
+
+class Row(NamedTuple):
+    """A refit's effect, with its own inference."""
+
+    estimate: float = np.nan
+    se: float = np.nan
+    p_value: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+    n_obs: float = np.nan
+    df: float = np.nan
+    failure: str = ""
+
+    @classmethod
+    def of(cls, results: Any) -> Self:
+        if not np.isfinite(results.att):
+            return cls(failure="The effect is not identified.")
+        n_obs = getattr(results, "n_obs", np.nan)
+        if not 0 < getattr(results, "se", np.nan) < np.inf:
+            return cls(results.att, n_obs=n_obs)
+        lower, upper = results.conf_int
+        return cls(results.att, results.se, results.p_value, lower, upper, n_obs, results.df)
+
+
+def last_step(estimator: Any) -> Any:
+    """The estimator itself, where it ends a pipeline."""
+    return last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """An unfitted copy of the estimator, with all its settings."""
+
+    estimator: Any
+
+    @classmethod
+    def of(cls, estimator: Any, **settings: Any) -> Self:
+        """With those of the `settings` that are not None, and that it has, in place of its own."""
+        last = last_step(estimator := clone(estimator))
+        own = last.get_params(deep=False)
+        last.set_params(
+            **{name: value for name, value in settings.items() if name in own and value is not None}
+        )
+        if hasattr(last, "_check_parameters"):
+            last._check_parameters()
+        return cls(estimator)
+
+    @property
+    def step(self) -> Any:
+        """The one that names the columns."""
+        return last_step(self.estimator)
+
+    def seeded(self, seed: int) -> Self:
+        """So that a bootstrap without a seed of its own draws the same in any process."""
+        has_own = getattr(self.step, "random_state", None) is not None
+        return self if has_own else self.of(self.estimator, random_state=seed)
+
+    def fit(self, df: Any) -> tuple[Any, list[str]]:
+        """Its results, and the texts of its warnings, which are not issued."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            results = getattr(last_step(clone(self.estimator).fit(df)), "results_", None)
+        if not hasattr(results, "att"):
+            raise ParameterError(
+                f"`estimator` must estimate an `att`, which {type(self.step).__name__} does not."
+            )
+        return results, [str(each.message) for each in caught]
+
+    def row(self, df: Any) -> Row:
+        """NaN where the estimator refuses the data, or fails on them."""
+        try:
+            return Row.of(self.fit(df)[0])
+        except (ValueError, ArithmeticError, RuntimeError) as error:
+            return Row(failure=str(error))
+
+
+def run_each(work: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None, label: str) -> list[T]:
+    """In order. Small fits spend their time in Python, so `n_jobs` counts processes and not threads."""
+    progress.stage(label, len(tasks))
+    n_processes = min(effective_n_jobs(n_jobs), len(tasks))
+    if n_processes <= 1:
+        return _run_batch(work, tasks)
+    batches = blocks(0, len(tasks), -(len(tasks) // -(_BATCHES * n_processes)))
+    done: list[T] = []
+    with Parallel(n_processes, return_as="generator") as processes:
+        for batch in processes(delayed(_run_batch)(work, tasks[part]) for part in batches):
+            done += batch
+            progress.advance(len(batch))
+    return done
+
+
+def _run_batch(work: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
+    done = []
+    for task in tasks:
+        done.append(work(task))
+        progress.advance(1)
+    return done

@@ -1,0 +1,302 @@
+"""The event study that a sensitivity analysis reads: estimates in levels, on both sides of one reference."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.validation import check_is_fitted
+
+from diffdiff import parameters as p
+from diffdiff.arrays import Floats, elapsed
+from diffdiff.base import F, Fittable, estimator
+from diffdiff.diagnostics.refits import last_step
+from diffdiff.errors import DataError, Notes, ParameterError, examples, label_text
+from diffdiff.inference.wald import SMALLEST_EIGENVALUE
+from diffdiff.results.aggregation import event_labels
+from diffdiff.results.base import Results
+from diffdiff.results.effects import Effects, Reporting
+from diffdiff.results.given import is_event_time, position_of
+from diffdiff.results.staggered import StaggeredResults
+from diffdiff.vocabulary import VOCABULARY, Parameter
+
+_NEGATIVE = 1e-8  # an eigenvalue further below 0 than this share of the largest is no rounding error
+_SUITABLE = (
+    "Fit CallawaySantAnna, SunAbraham, StackedDiD or MultiPeriodDiD; WooldridgeDiD with "
+    "control_group='never_treated'; or EfficientDiD with parallel_trends='post'."
+)
+
+
+@dataclass(frozen=True)
+class Study:
+    """The rows before the reference are pre, and those after it post. The reference has no row."""
+
+    times: Floats
+    estimate: Floats
+    vcov: Floats
+    reference: float
+    reporting: Reporting
+
+    @property
+    def n_pre(self) -> int:
+        return int((self.times < self.reference).sum())
+
+    @property
+    def n_post(self) -> int:
+        return len(self.times) - self.n_pre
+
+    @property
+    def se(self) -> Floats:
+        return np.sqrt(np.diagonal(self.vcov))
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        return event_labels(self.times)
+
+    @property
+    def all_times(self) -> Floats:
+        return np.insert(self.times, self.n_pre, self.reference)
+
+    def rank(self, n: int) -> int:
+        """Of the covariance of the first n rows."""
+        correlation = (self.vcov / np.outer(self.se, self.se))[:n, :n]
+        return int((np.linalg.eigvalsh(correlation) > SMALLEST_EIGENVALUE).sum())
+
+    def differences(self, order: int) -> Floats:
+        """D, which takes differences of the whole sequence. Its last `n_post` rows touch a post period."""
+        return np.delete(np.diff(np.eye(len(self.times) + 1), order, axis=0), self.n_pre, axis=1)
+
+    def vector(self, values: Mapping[float, float], parameter: str) -> Floats:
+        """From the user's numbers by event time, with 0 elsewhere."""
+        vector, labels = np.zeros(len(self.times) + 1), event_labels(self.all_times)
+        for label, value in values.items():
+            vector[position_of(label, labels, parameter)] += value
+        if vector[self.n_pre]:
+            raise ParameterError(
+                f"`{parameter}` is not 0 at {label_text(self.reference)}, the reference period, where every "
+                "effect and every gap in trends is 0."
+            )
+        return np.delete(vector, self.n_pre)
+
+    def describe(self) -> tuple[str, str]:
+        first, last = map(label_text, self.all_times[[0, -1]])
+        return "Event study", f"event times {first} to {last}, reference {label_text(self.reference)}"
+
+
+def is_evenly_spaced(times: Floats) -> bool:
+    steps = np.diff(times)
+    return bool(np.allclose(steps, steps[0], rtol=1e-6, atol=0))
+
+
+@estimator
+class OnEventStudy(Fittable[F]):
+    """A diagnostic that is fitted to an event study, and not to data."""
+
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"study": UNUSED}
+    _vocabulary: ClassVar[Mapping[str, Parameter]] = {
+        **VOCABULARY,
+        "reference_period": Parameter(
+            p.optional(p.FINITE),
+            "float, optional",
+            "The event time of a reference that has no row. By default the reference's row, or else −1.",
+        ),
+        "base_period": Parameter(
+            p.optional(p.one_of("universal", "varying")),
+            '{"universal", "varying"}, optional',
+            'Pass "varying" with `Effects` whose rows before 0 are one-period changes. Results know theirs.',
+        ),
+        "random_state": Parameter(p.SEED, "int or numpy generator, default 0", "Scrambles the Sobol points."),
+    }
+
+    reference_period: float | None = None
+    base_period: str | None = None
+    alpha: float = 0.05
+    random_state: p.RandomState = 0
+
+    def fit(self, study: Any, y: None = None, **misplaced: Any) -> Self:  # type: ignore[override]
+        """Examine an event study, and set `results_`.
+
+        Parameters
+        ----------
+        study : results, fitted estimator or Effects
+            Its effects by event time are read, with their whole covariance.
+        y : None
+            There for scikit-learn's protocol.
+        """
+        return self._fit_and_keep(study, y, misplaced)
+
+    def _read(self, source: Any, notes: Notes) -> Study:
+        results = _results_of(source)
+        varying = self._has_varying_base(results)
+        effects = source if results is None else results.aggregate("event_study")
+        study = _sorted_rows(effects, notes)
+        marked = effects._data.labels[effects._data.reference].tolist()
+        if varying:
+            study = _in_levels(_without_gaps(study, notes), marked, self.reference_period)
+            _note_conversion(results, notes)
+        else:
+            study = _without_gaps(_around_reference(study, marked, self.reference_period, notes), notes)
+        _check(study)
+        return study
+
+    def _has_varying_base(self, results: Any) -> bool:
+        if results is None:
+            return self.base_period == "varying"
+        base = getattr(results, "base_period", "universal")
+        if base not in ("universal", "varying"):
+            raise DataError(
+                f"This fit of {results.estimator} has no reference period, so it has no estimates before "
+                f"adoption that are on the footing of its effects. {_SUITABLE}"
+            )
+        if self.base_period not in (None, base):
+            raise ParameterError(
+                f"`base_period` is {self.base_period!r}, but the fit's is {base!r}. Leave it out."
+            )
+        if base == "varying" and results.anticipation:
+            raise DataError(
+                "With a varying base period and anticipation, the changes before adoption do not join up "
+                "with the effects. Refit with base_period='universal'."
+            )
+        return bool(base == "varying")
+
+
+def _results_of(source: Any) -> Any:
+    """None for bare effects."""
+    if isinstance(source, Effects):
+        return None
+    if isinstance(source, BaseEstimator):
+        check_is_fitted(fitted := last_step(source))
+        source = getattr(fitted, "results_", fitted)
+    if not isinstance(source, Results):
+        raise ParameterError(
+            "`fit` takes the results of an event study, a fitted estimator, or "
+            f"dd.Effects(estimate, vcov); got {type(source).__name__}."
+        )
+    if not hasattr(source, "aggregate"):
+        raise DataError(f"{source.estimator} has no effects by event time. {_SUITABLE}")
+    return source
+
+
+def _sorted_rows(effects: Effects, notes: Notes) -> Study:
+    """Those that are not marked as a reference. The study's `reference` is yet to be found."""
+    data = effects._data
+    if not (is_event_time(data.labels) and np.isfinite(data.labels).all()):
+        raise DataError(
+            f"The effects are labelled {examples(data.labels, 3)}, and not by event time. Pass "
+            "aggregate('event_study'), or index your estimates by time since adoption."
+        )
+    if data.reporting.bins:
+        notes.warn(
+            f"Each row at {examples(data.reporting.bins)} pools several event times, but was read as one. "
+            "Leave such rows out with aggregate('event_study', min_e=, max_e=)."
+        )
+    if data.inverted or data.covariance.bootstrap_draws() is not None:
+        notes.add("This uses the fit's analytic covariance, `vcov`, and not its bootstrap draws.")
+    times = elapsed(data.labels.to_numpy(float))
+    rows = np.array([row for row in np.argsort(times) if not data.reference[row]], dtype=np.int64)
+    estimate = np.where(np.isnan(data.covariance.analytic_se()), np.nan, data.values)
+    return Study(times[rows], estimate[rows], data.covariance.take(rows).matrix(), np.nan, data.reporting)
+
+
+def _take(study: Study, rows: Any) -> Study:
+    return replace(
+        study, times=study.times[rows], estimate=study.estimate[rows], vcov=study.vcov[rows][:, rows]
+    )
+
+
+def _around_reference(study: Study, marked: list[float], named: float | None, notes: Notes) -> Study:
+    references = np.unique(elapsed(np.array(marked if named is None else [*marked, named], dtype=float)))
+    if len(references) > 1:
+        raise DataError(
+            f"The event study has the reference periods {examples(references)}, but trends must be measured "
+            "from one. That takes one `reference_period`, and evenly spaced periods where starts differ."
+        )
+    if len(references) == 0:
+        notes.add(
+            "No row is a reference, so event time -1 was taken as one. `reference_period` names another."
+        )
+    reference = float(references[0]) if len(references) else -1.0
+    there = study.times == reference
+    if there.any() and (named is None or np.isfinite(study.estimate[there]).any()):
+        raise DataError(
+            f"The event study has no reference period: its row at {label_text(reference)} is not fixed at 0. "
+            "If the rows before 0 are one-period changes, pass base_period='varying'. If the reference has "
+            "no estimate, name it with `reference_period`. Leads from a model of their own, as those of "
+            "ImputationDiD, cannot be used."
+        )
+    return replace(_take(study, ~there), reference=reference)
+
+
+def _without_gaps(study: Study, notes: Notes) -> Study:
+    known = np.isfinite(study.estimate)
+    if not known.any():
+        raise DataError("No effect of the event study has a standard error. The fit's notes say why.")
+    ends = np.append(study.times[known], study.reference)
+    if (inside := ~known & (study.times > np.nanmin(ends)) & (study.times < np.nanmax(ends))).any():
+        raise DataError(
+            f"The event study has no estimate, or no standard error, at {examples(study.times[inside])}. "
+            "Cut it short of that, with aggregate('event_study', min_e=, max_e=)."
+        )
+    if not known.all():
+        notes.warn(
+            f"Dropped the event times {examples(study.times[~known])}, which have no estimate or no standard "
+            "error."
+        )
+    return _take(study, known)
+
+
+def _in_levels(study: Study, marked: list[float], named: float | None) -> Study:
+    """Add up the one-period changes before 0, going back from the last period before adoption."""
+    n_changes, times = int((study.times < 0).sum()), study.times
+    if marked:
+        raise DataError(
+            f"`base_period` is 'varying', but the row at {examples(marked)} is a reference, as under a "
+            "universal base period. Leave it out."
+        )
+    if n_changes == 0 or not is_evenly_spaced(np.union1d(times, [0] if times[-1] < 0 else [])):
+        raise DataError(
+            "A varying base period needs one-period changes at evenly spaced event times, up to adoption; "
+            f"got {examples(times, 12)}. Refit with base_period='universal'."
+        )
+    reference = float(times[n_changes - 1])
+    if named is not None and elapsed(named) != reference:
+        raise DataError(
+            f"With a varying base period the reference is {label_text(reference)}, but `reference_period` is "
+            f"{label_text(named)}. For anticipation, refit with base_period='universal'."
+        )
+    adding = np.eye(len(times))
+    adding[:n_changes, :n_changes] = -np.triu(np.ones((n_changes, n_changes)))
+    step = (times[1] if len(times) > 1 else 0) - times[0]
+    earlier = np.delete(np.append(elapsed(times[0], step), times), n_changes)
+    return Study(earlier, adding @ study.estimate, adding @ study.vcov @ adding.T, reference, study.reporting)
+
+
+def _note_conversion(results: StaggeredResults | None, notes: Notes) -> None:
+    done = "The one-period changes of a varying base period were added up to levels."
+    if results is not None:
+        cells = results._cells
+        one_cohort = len(np.unique(cells.cohort[results._pre_cells])) == 1
+        if one_cohort and results.n_obs in (results.n_units, results.n_units * len(cells.periods)):
+            return notes.add(done)
+    return notes.warn(
+        f"{done} Unless the same units stand behind every event time, that chains different comparisons. "
+        "Refit with base_period='universal' to avoid it."
+    )
+
+
+def _check(study: Study) -> None:
+    if study.n_pre == 0:
+        raise DataError(
+            f"The event study has no estimate before its reference period, {label_text(study.reference)}, so "
+            "it shows nothing of earlier trends. It takes two periods before adoption and anticipation."
+        )
+    eigenvalues = np.linalg.eigvalsh(study.vcov)
+    if eigenvalues[0] < -_NEGATIVE * eigenvalues[-1] or not (np.diagonal(study.vcov) > 0).all():
+        raise DataError(
+            "The covariance of the event study is not positive semi-definite, as can happen with rounded "
+            "numbers, crossed clusters or a wide spatial cutoff. Use more digits, or fewer event times."
+        )
