@@ -37,6 +37,10 @@ class Moments:
         """The ends of the θ at which η is at most the bound; NaN if there are none."""
         return self.vertices.within(self.y, self.slope, bound)
 
+    def bonferroni(self, size: float) -> float:
+        """At the truth, η exceeds this no more often than that."""
+        return float(-special.ndtri(size / len(self.y)))
+
 
 @dataclass(frozen=True)
 class Conditional:
@@ -91,7 +95,7 @@ class LeastFavourableHybrid(Conditional):
 
     @property
     def critical(self) -> float:
-        return min(self.simulated, float(-special.ndtri(self.kappa / len(self.moments.y))))
+        return min(self.simulated, self.moments.bonferroni(self.kappa))
 
     @cached_property
     def bracket(self) -> tuple[float, float]:

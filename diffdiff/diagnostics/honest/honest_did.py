@@ -12,7 +12,7 @@ from diffdiff.arrays import Floats
 from diffdiff.base import estimator
 from diffdiff.diagnostics.honest.restrictions import DIRECTIONS, ORDERS, SIGNS, Restriction
 from diffdiff.diagnostics.honest.results import INTERVALS, HonestResults
-from diffdiff.diagnostics.honest.sensitivity import PROGRAMMED_DRAWS, Question, Sensitivity
+from diffdiff.diagnostics.honest.sensitivity import PROGRAMMED_DRAWS, Interval, Question, Sensitivity
 from diffdiff.diagnostics.study import OnEventStudy, Study, is_evenly_spaced
 from diffdiff.errors import DataError, Notes, ParameterError, examples, label_text, listing, quoted
 
@@ -107,25 +107,11 @@ class HonestDiD(OnEventStudy[HonestResults]):
         for m in ms:
             rows.append([*sensitivity.interval(m), *sensitivity.identified_set(m)])
             progress.advance(1)
-        table = pd.DataFrame(
-            rows, pd.Index(ms, name="m"), ["lower", "upper", "holes", "set_lower", "set_upper"]
-        )
-
-        def at(rows: pd.Series) -> str:
-            return f"At m = {listing(f'{m:.4g}' for m in ms[rows])}"
-
-        if (rows := table["lower"].isna() & (sensitivity.question.df > 0)).any():
-            notes.warn(f"{at(rows)} the data reject the restriction, so there is no interval.")
-        if (rows := table["set_lower"].isna() & table["lower"].notna()).any():
-            notes.add(
-                f"{at(rows)} the estimates themselves break the restriction, so the identified set is empty. "
-                "The interval allows for their noise, and is valid if the true trends keep to it."
-            )
-        if (rows := table.pop("holes")).any():
-            notes.add(f"{at(rows)} the accepted values have a hole, which the interval spans.")
+        table = pd.DataFrame(rows, pd.Index(ms, name="m"), [*Interval._fields, "set_lower", "set_upper"])
+        _caution(table, notes)
         if sensitivity.question.interval == "hybrid_lf" and sensitivity.is_programmed:
             notes.add(f"With so many rows, the first stage takes {PROGRAMMED_DRAWS:,} draws.")
-        return table
+        return table[["lower", "upper", "set_lower", "set_upper"]]
 
     def _interval(self, restriction: Restriction, notes: Notes) -> str:
         shapes = quoted(self._given("bias_sign", "monotone"))
@@ -200,6 +186,27 @@ class HonestDiD(OnEventStudy[HonestResults]):
         if not df > 0:
             notes.warn("There are no degrees of freedom, so the intervals are NaN.")
         return float(df)
+
+
+def _caution(table: pd.DataFrame, notes: Notes) -> None:
+    def at(rows: pd.Series) -> str:
+        return f"At m = {listing(f'{m:.4g}' for m in table.index[rows])}"
+
+    found, rejected = table["lower"].notna(), table["is_rejected"]
+    if (rows := rejected & ~found).any():
+        notes.warn(f"{at(rows)} the data reject the restriction, so there is no interval.")
+    if (rows := rejected & found).any():
+        notes.warn(
+            f"{at(rows)} the data reject the restriction. The interval holds only values at which the "
+            "conditional test has no power, so do not rely on it. Loosen the restriction."
+        )
+    if (rows := table["set_lower"].isna() & ~rejected).any():
+        notes.add(
+            f"{at(rows)} the estimates themselves break the restriction, so the identified set is empty. "
+            "The interval allows for their noise, and is valid if the true trends keep to it."
+        )
+    if (rows := table["has_hole"]).any():
+        notes.add(f"{at(rows)} the accepted values have a hole, which the interval spans.")
 
 
 def _in_words(times: Floats, weights: Floats) -> str:

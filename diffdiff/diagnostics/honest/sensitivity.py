@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -41,6 +42,13 @@ class Question:
     seed: int
 
 
+class Interval(NamedTuple):
+    lower: float = np.nan
+    upper: float = np.nan
+    has_hole: bool = False
+    is_rejected: bool = False  # the restriction itself, whatever θ is
+
+
 class Sensitivity:
     """Answers a question, and keeps the work that every m shares."""
 
@@ -71,15 +79,17 @@ class Sensitivity:
         widest = self.restriction.polyhedra(self.study, m)[0]
         return Moments.of(widest, self.cone, self.study.estimate, self.root).within(0)
 
-    def interval(self, m: float) -> tuple[float, float, bool]:
-        """Its ends, and whether values between them were found to be rejected."""
+    def interval(self, m: float) -> Interval:
         if not self.question.df > 0:
-            return *EMPTY, False
+            return Interval()
         end, tests = self._ends(m)
         if not (lower := end(-1)) <= (upper := end(1)):
-            return *EMPTY, False
-        n_points = GRID // 10 if self.is_programmed else GRID
-        return lower, upper, bool(tests) and has_hole(tests, lower, upper, n_points)
+            return Interval(is_rejected=True)
+        if not tests:
+            return Interval(lower, upper)
+        near = (test.moments.within(test.moments.bonferroni(self.question.kappa)) for test in tests)
+        hole = has_hole(tests, lower, upper, GRID // 10 if self.is_programmed else GRID)
+        return Interval(lower, upper, hole, is_rejected=all(np.isnan(ends[0]) for ends in near))
 
     def breakdown(self, null: float) -> float:
         """The smallest m whose interval holds the null."""
