@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import designs
+import diagnostics
 import pandas as pd
 from regressions import BESIDE_PEERS, LONG_FITS, OPTIONS
 from staggered import BESIDE_PEER, GROWING
@@ -178,9 +179,24 @@ def spatial_peer() -> Iterator[list[str]]:
         ]
 
 
+def diagnostics_peers() -> Iterator[list[str]]:
+    yield ["", "diffdiff", "fastest peer", "times faster"]
+    for name, (job, fit, package, peer_fit) in diagnostics.BESIDE_PEERS.items():
+        ours, peer = measure(fit, job), measure(peer_fit, job)
+        yield [name, cost(ours), f"{package}: {cost(peer)}", f"{peer.seconds / ours.seconds:.1f}"]
+
+
+def sensitivity() -> Iterator[list[str]]:
+    yield ["the default table and its breakdown value", "4 + 4 periods", "10 + 10 periods"]
+    for name, options in diagnostics.TABLES.items():
+        fits = (partial(diagnostics.honest, n, n, True, **options) for n in (4, 10))
+        yield [name, *(cost(measure(fit, diagnostics.NO_DATA)) for fit in fits)]
+
+
 def main() -> None:
     every = peers, growth, long, regressions, options, long_regressions, staggered, staggered_growth
-    tables = {table.__name__: table for table in (*every, surveys, spatial, spatial_peer)}
+    checks = diagnostics_peers, sensitivity, diagnostics.coverage, diagnostics.power
+    tables = {table.__name__: table for table in (*every, surveys, spatial, spatial_peer, *checks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
     chosen = parser.parse_args().tables or list(tables)
