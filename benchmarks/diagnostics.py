@@ -126,8 +126,8 @@ def coverage() -> Iterator[list[str]]:
             gap, covariance(4, 4), N_DRAWS, method="cholesky"
         )
         robust, widened = np.mean(Parallel(-1)(delayed(covers)(restriction, m, b) for b in draws), axis=0)
-        shortcut = "" if restriction == "smoothness" else f"{widened:.1%}"
-        yield [restriction.replace("_", " "), f"{m:g}", name, f"{robust:.1%}", shortcut]
+        shortcut = "" if restriction == "smoothness" else f"{widened:.2%}"
+        yield [restriction.replace("_", " "), f"{m:g}", name, f"{robust:.2%}", shortcut]
 
 
 TWO_WAY = dd.TwoWayFixedEffects(**ROLES)

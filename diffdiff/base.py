@@ -158,8 +158,7 @@ class Estimator(Fittable[R]):
         refuse_conflicts(self, self._is_least_squares)
 
     def _reporting(self, df: float) -> Reporting:
-        by_design = Roles.of(self).design is not None
-        return Reporting(df, float(self.alpha), str(self.outcome), bool(self.progress), by_design=by_design)
+        return Reporting(df, float(self.alpha), str(self.outcome), bool(self.progress))
 
     @property
     def _anticipation(self) -> float:

@@ -30,17 +30,18 @@ class Row(NamedTuple):
     upper: float = np.nan
     n_obs: float = np.nan
     df: float = np.nan
+    n_units: float = np.nan
     failure: str = ""
 
     @classmethod
     def of(cls, results: Any) -> Self:
         if not np.isfinite(results.att):
             return cls(failure="The effect is not identified.")
-        n_obs = getattr(results, "n_obs", np.nan)
+        n_obs, n_units = (getattr(results, name, np.nan) for name in ("n_obs", "n_units"))
         if not 0 < getattr(results, "se", np.nan) < np.inf:
-            return cls(results.att, n_obs=n_obs)
+            return cls(results.att, n_obs=n_obs, n_units=n_units)
         lower, upper = results.conf_int
-        return cls(results.att, results.se, results.p_value, lower, upper, n_obs, results.df)
+        return cls(results.att, results.se, results.p_value, lower, upper, n_obs, results.df, n_units)
 
 
 def last_step(estimator: Any) -> Any:
@@ -85,7 +86,7 @@ class Refitter:
             raise ParameterError(
                 f"`estimator` must estimate an `att`, which {type(self.step).__name__} does not."
             )
-        return results, [str(each.message) for each in caught]
+        return results, [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
 
     def row(self, df: Any) -> Row:
         """NaN where the estimator refuses the data, or fails on them."""

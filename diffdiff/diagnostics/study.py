@@ -19,9 +19,8 @@ from diffdiff.errors import DataError, Notes, ParameterError, examples, label_te
 from diffdiff.inference.wald import SMALLEST_EIGENVALUE
 from diffdiff.results.aggregation import event_labels
 from diffdiff.results.base import Results
-from diffdiff.results.effects import Effects, Reporting
+from diffdiff.results.effects import Effects, Footing, Reporting
 from diffdiff.results.given import is_event_time, position_of
-from diffdiff.results.staggered import StaggeredResults
 from diffdiff.vocabulary import VOCABULARY, Parameter
 
 _NEGATIVE = 1e-8  # an eigenvalue further below 0 than this share of the largest is no rounding error
@@ -40,6 +39,7 @@ class Study:
     vcov: Floats
     reference: float
     reporting: Reporting
+    by_design: bool  # is the `df` of `reporting` a survey design's?
 
     @property
     def n_pre(self) -> int:
@@ -130,44 +130,44 @@ class OnEventStudy(Fittable[F]):
         return self._fit_and_keep(study, y, misplaced)
 
     def _read(self, source: Any, notes: Notes) -> Study:
-        results = _results_of(source)
-        varying = self._has_varying_base(results)
-        effects = source if results is None else results.aggregate("event_study")
-        study = _sorted_rows(effects, notes)
-        marked = effects._data.labels[effects._data.reference].tolist()
-        if varying:
+        effects = _event_study_of(source)
+        data, footing = effects._data, effects._data.footing
+        study, marked = _sorted_rows(effects, notes), data.labels[data.reference].tolist()
+        if self._has_varying_base(footing, is_bare=effects is source):
             study = _in_levels(_without_gaps(study, notes), marked, self.reference_period)
-            _note_conversion(results, notes)
+            _note_conversion(footing, notes)
         else:
+            marked = marked or list(footing.references if footing else [])
             study = _without_gaps(_around_reference(study, marked, self.reference_period, notes), notes)
         _check(study)
         return study
 
-    def _has_varying_base(self, results: Any) -> bool:
-        if results is None:
+    def _has_varying_base(self, footing: Footing | None, is_bare: bool) -> bool:
+        if footing is None:
             return self.base_period == "varying"
-        base = getattr(results, "base_period", "universal")
+        base = footing.base_period
         if base not in ("universal", "varying"):
             raise DataError(
-                f"This fit of {results.estimator} has no reference period, so it has no estimates before "
+                f"This fit of {footing.estimator} has no reference period, so it has no estimates before "
                 f"adoption that are on the footing of its effects. {_SUITABLE}"
             )
         if self.base_period not in (None, base):
-            raise ParameterError(
+            raise DataError(
                 f"`base_period` is {self.base_period!r}, but the fit's is {base!r}. Leave it out."
             )
-        if base == "varying" and results.anticipation:
+        if base == "varying" and footing.anticipation:
             raise DataError(
                 "With a varying base period and anticipation, the changes before adoption do not join up "
                 "with the effects. Refit with base_period='universal'."
             )
-        return bool(base == "varying")
+        if base == "varying" and is_bare and self.base_period is None:
+            raise DataError("These effects before 0 are one-period changes. Pass base_period='varying'.")
+        return base == "varying"
 
 
-def _results_of(source: Any) -> Any:
-    """None for bare effects."""
+def _event_study_of(source: Any) -> Effects:
     if isinstance(source, Effects):
-        return None
+        return source
     if isinstance(source, BaseEstimator):
         check_is_fitted(fitted := last_step(source))
         source = getattr(fitted, "results_", fitted)
@@ -178,7 +178,7 @@ def _results_of(source: Any) -> Any:
         )
     if not hasattr(source, "aggregate"):
         raise DataError(f"{source.estimator} has no effects by event time. {_SUITABLE}")
-    return source
+    return source.aggregate("event_study")
 
 
 def _sorted_rows(effects: Effects, notes: Notes) -> Study:
@@ -196,10 +196,13 @@ def _sorted_rows(effects: Effects, notes: Notes) -> Study:
         )
     if data.inverted or data.covariance.bootstrap_draws() is not None:
         notes.add("This uses the fit's analytic covariance, `vcov`, and not its bootstrap draws.")
+    if data.reference.all():
+        raise DataError("The event study holds nothing but its reference period. Widen its window.")
     times = elapsed(data.labels.to_numpy(float))
     rows = np.array([row for row in np.argsort(times) if not data.reference[row]], dtype=np.int64)
     estimate = np.where(np.isnan(data.covariance.analytic_se()), np.nan, data.values)
-    return Study(times[rows], estimate[rows], data.covariance.take(rows).matrix(), np.nan, data.reporting)
+    vcov, by_design = data.covariance.take(rows).matrix(), bool(data.footing and data.footing.by_design)
+    return Study(times[rows], estimate[rows], vcov, np.nan, data.reporting, by_design)
 
 
 def _take(study: Study, rows: Any) -> Study:
@@ -216,8 +219,10 @@ def _around_reference(study: Study, marked: list[float], named: float | None, no
             "from one. That takes one `reference_period`, and evenly spaced periods where starts differ."
         )
     if len(references) == 0:
-        notes.add(
-            "No row is a reference, so event time -1 was taken as one. `reference_period` names another."
+        has_no_room = len(study.times) > 2 and study.times[0] < 0 and is_evenly_spaced(study.times)
+        (notes.warn if has_no_room else notes.add)(
+            "No row is a reference, so event time -1 was taken as one. `reference_period` names another, and "
+            "`base_period` says if there is none."
         )
     reference = float(references[0]) if len(references) else -1.0
     there = study.times == reference
@@ -272,16 +277,14 @@ def _in_levels(study: Study, marked: list[float], named: float | None) -> Study:
     adding[:n_changes, :n_changes] = -np.triu(np.ones((n_changes, n_changes)))
     step = (times[1] if len(times) > 1 else 0) - times[0]
     earlier = np.delete(np.append(elapsed(times[0], step), times), n_changes)
-    return Study(earlier, adding @ study.estimate, adding @ study.vcov @ adding.T, reference, study.reporting)
+    estimate, vcov = adding @ study.estimate, adding @ study.vcov @ adding.T
+    return replace(study, times=earlier, estimate=estimate, vcov=vcov, reference=reference)
 
 
-def _note_conversion(results: StaggeredResults | None, notes: Notes) -> None:
+def _note_conversion(footing: Footing | None, notes: Notes) -> None:
     done = "The one-period changes of a varying base period were added up to levels."
-    if results is not None:
-        cells = results._cells
-        one_cohort = len(np.unique(cells.cohort[results._pre_cells])) == 1
-        if one_cohort and results.n_obs in (results.n_units, results.n_units * len(cells.periods)):
-            return notes.add(done)
+    if footing and footing.same_units:
+        return notes.add(done)
     return notes.warn(
         f"{done} Unless the same units stand behind every event time, that chains different comparisons. "
         "Refit with base_period='universal' to avoid it."

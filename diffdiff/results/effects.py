@@ -39,7 +39,6 @@ class Reporting:
     outcome: str = ""
     progress: bool = True
     bins: tuple[float, ...] = ()  # the event times that also stand for those beyond them
-    by_design: bool = False  # is `df` a survey design's?
 
     def single(self, value: float, covariance: Covariance) -> Estimate:
         se = covariance.se()[0] if np.isfinite(value) else np.nan
@@ -62,6 +61,18 @@ class Reporting:
 
 
 @dataclass(frozen=True)
+class Footing:
+    """What a fit knows of its event study, and that study's rows do not show."""
+
+    estimator: str
+    by_design: bool  # is `df` a survey design's?
+    references: tuple[float, ...]  # with those that a window leaves out
+    base_period: str = "universal"
+    anticipation: float = 0
+    same_units: bool = False  # behind every event time before adoption?
+
+
+@dataclass(frozen=True)
 class EffectsData:
     """All that `Effects` holds."""
 
@@ -73,6 +84,7 @@ class EffectsData:
     overall: Estimate
     reporting: Reporting
     inverted: Mapping[int, Inverted] | None = None  # the rows that a wild bootstrap has tested
+    footing: Footing | None = None
 
     def take(self, rows: Ints) -> Self:
         tests = self.inverted or {}

@@ -12,7 +12,7 @@ from diffdiff.errors import ParameterError
 from diffdiff.inference.wald import HypothesisTest, pretrend_test
 from diffdiff.results.aggregation import empty_window, read_window
 from diffdiff.results.base import Results
-from diffdiff.results.effects import Effects, EffectsData
+from diffdiff.results.effects import Effects, EffectsData, Footing
 from diffdiff.results.estimate import Estimate
 from diffdiff.results.staggered import SUMMARY_ROWS, StaggeredResults, event_study_sections
 from diffdiff.results.summary import Facts, Section
@@ -96,7 +96,8 @@ class EventStudyResults(RegressionResults):
             weights = self._pooled * (keep & study.after)
             overall = study.combine(weights / weights.sum()) if weights.any() else study.reporting.missing()
             study = replace(study, overall=overall)
-        return Effects._holding(study.take(np.flatnonzero(keep)))
+        footing = Footing(self.estimator, self.survey is not None, tuple(e[study.reference].tolist()))
+        return Effects._holding(replace(study.take(np.flatnonzero(keep)), footing=footing))
 
     @cached_property
     def pretrend_test(self) -> HypothesisTest:

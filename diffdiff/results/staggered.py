@@ -1,6 +1,6 @@
 """The results of an estimator with an effect for each cohort and period."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,7 +11,7 @@ from diffdiff.errors import Notes
 from diffdiff.inference.wald import HypothesisTest, pretrend_test
 from diffdiff.results.aggregation import CellEffects
 from diffdiff.results.base import Results
-from diffdiff.results.effects import Effects
+from diffdiff.results.effects import Effects, Footing
 from diffdiff.results.summary import Facts, Section
 
 if TYPE_CHECKING:
@@ -68,7 +68,8 @@ class StaggeredResults(Results):
         balance_e : float, optional
             Keep the cohorts that are observed this long after adoption, and stop there. For "event_study".
         """
-        return self._cells.aggregate(kind, min_e=min_e, max_e=max_e, balance_e=balance_e)
+        effects = self._cells.aggregate(kind, min_e=min_e, max_e=max_e, balance_e=balance_e)
+        return Effects._holding(replace(effects._data, footing=self._footing()))
 
     @cached_property
     def pretrend_test(self) -> HypothesisTest:
@@ -89,6 +90,14 @@ class StaggeredResults(Results):
     def _why_untested(self) -> str | None:
         """Where the method has no pre-trend test, whatever the data."""
         return None
+
+    def _footing(self) -> Footing:
+        cells = self._cells
+        references = tuple(np.unique(cells.event_time[cells.reference]).tolist())
+        is_whole = self.n_obs in (self.n_units, self.n_units * len(cells.periods))
+        same_units = is_whole and len(np.unique(cells.cohort[self._pre_cells])) == 1
+        by_design = self.survey is not None
+        return Footing(self.estimator, by_design, references, self.base_period, self.anticipation, same_units)
 
     def _test_trends(self) -> HypothesisTest:
         return pretrend_test(self._pre_cells, self._cells.estimate, self._cells.covariance, self.df)

@@ -59,6 +59,10 @@ def dates(t):
     return pd.to_datetime((2000 + t).astype(str), format="%Y")
 
 
+def day(t):
+    return (2 * t + 1).map("{:02}/01/2020".format)
+
+
 RECODINGS = {
     "rows in any order": lambda df: df.sample(frac=1, random_state=0).set_axis([0] * len(df)),
     "text ids": lambda df: df.assign(id=df.id.map("u{:03}".format)),
@@ -71,6 +75,7 @@ RECODINGS = {
     "text periods": lambda df: df.assign(
         t=df.t.map("2020-{:02}".format), g=df.g.map("2020-{:02}".format).where(df.g > 0)
     ),
+    "days first": lambda df: df.assign(t=day(df.t), g=day(df.g).where(df.g > 0)),
     "months": lambda df: df.assign(t=df.t / 12, g=df.g / 12),
     "a fake start in period 0": lambda df: df.assign(t=df.t - 2, g=(df.g - 2).where(df.g > 0)),
     "late starts": lambda df: df.assign(g=df.g.mask(df.g == 0, 100 + df.id)),
@@ -125,6 +130,32 @@ def test_a_pipeline_a_survey_and_other_settings():
     assert not hasattr(est, "results_")
 
 
+def test_a_pipelines_earlier_steps_decide_the_rows_and_columns(df):
+    def prepare(raw):
+        return raw[raw.id <= 16].assign(xt=raw.xt.fillna(0), d=(raw.g > 0) & (raw.t >= raw.g), y=raw.pay)
+
+    raw = df.assign(xt=df.xt.mask(df.wt > 1.5)).rename(columns={"y": "pay"}).drop(columns="d")
+    est = dd.TwoWayFixedEffects(**ROLES | BY_TREATMENT, covariates=["xt"])
+    piped, plain = placebo(raw, make_pipeline(FunctionTransformer(prepare), est)), placebo(prepare(raw), est)
+    pd.testing.assert_frame_equal(piped.to_frame(), plain.to_frame())
+
+
+def test_fake_timing_says_if_it_loses_cohorts(recwarn):
+    df = simulate(100)
+    placebo(df, estimator(), "fake_timing")
+    assert not [each for each in recwarn if "fake_timing" in str(each.message)]
+    with warned("`fake_timing`", "of 100 units"):
+        placebo(df, estimator(unbalanced="drop_units"), "fake_timing")
+
+
+def test_the_always_treated_take_part_only_if_the_estimator_keeps_them(df):
+    more, options = df.assign(g=df.g.mask(df.id > 20, 1)), {"n_permutations": 9, "leave_out": "all"}
+    found, expected = (placebo(each, estimator(), **options) for each in (more, df[df.id <= 20]))
+    pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame())
+    assert found.permutation.distribution.tolist() == expected.permutation.distribution.tolist()
+    assert len(placebo(more, TWO_WAY, **options).leave_one_out) == 24
+
+
 # Permutations
 
 
@@ -169,7 +200,8 @@ def test_least_squares_needs_no_refits(est, options, is_quick, monkeypatch):
     monkeypatch.setattr(type(est), "fit", lambda self, df, y=None: fits.append(1) or fit(self, df))
     quick = placebo(df, est, "permutation", n_permutations=12, **options).permutation
     assert (len(fits) <= 4) == is_quick
-    slow = placebo(df, make_pipeline(est), "permutation", n_permutations=12, **options).permutation
+    monkeypatch.setattr("diffdiff.diagnostics.placebo.runs.quick_estimates", lambda *given: None)
+    slow = placebo(df, est, "permutation", n_permutations=12, **options).permutation
     assert_allclose([quick.p_value, *quick.distribution], [slow.p_value, *slow.distribution], atol=1e-11)
 
 
@@ -200,8 +232,10 @@ def test_paths_that_switch_off_are_dealt_whole(df):
     assert has_note(results, "Skipped `fake_timing`", "switches off")
     with refused("switches off"):
         placebo(df, SWITCHING, "fake_group")
-    with refused("each group in each period"):
-        placebo(df.drop(8), SWITCHING, "permutation")
+    with warned("gaps", "approximate"):
+        test = placebo(df.drop(2), SWITCHING, "permutation").permutation
+    second = df.assign(d=2.5 * (df.id == 2) * (df.t % 2)).drop([2, 8])
+    assert np.isclose(test.distribution, SWITCHING.fit(second).results_.att).sum() == 1
 
 
 def test_failed_refits_are_counted_once(df):
@@ -234,6 +268,16 @@ def test_the_groups_are_the_clusters_if_each_has_one_timing(df, roles):
         placebo(df, est, assignment="mixed")
 
 
+def test_clusters_that_cut_through_units_are_no_groups(df):
+    df = df.assign(block_year=100 * df.t + df.g, block=df.g + 10 * (df.id % 2))
+    est = dd.DifferenceInDifferences(**TWO_GROUPS, cluster="block_year")
+    assert placebo(df, est, "leave_one_out").leave_one_out.index.name == "id"
+    with warned("[block_year]", "one period only"):
+        placebo(df, est.set_params(unit=None), "leave_one_out")
+    by_psu = estimator(survey=dd.SurveyDesign(psu="block"))
+    assert placebo(df, by_psu, "leave_one_out").leave_one_out.index.name == "block"
+
+
 def test_rows_without_a_group(df):
     df = df.assign(side=(df.id % 2).mask(df.id == 1))
     with warned("Dropped 6 rows", "[side]"):
@@ -257,7 +301,12 @@ def test_what_cannot_be_done(df):
     with refused("product of two 0/1 columns"):
         placebo(df, dd.DifferenceInDifferences("y ~ d | id + t", unit="id"))
     assert has_note(placebo(df, dd.DifferenceInDifferences(**TWO_GROUPS)), "Skipped `fake_timing`", "`time`")
-    for options in ({"shifts": [2]}, {"unit": "state"}, {"strata": "region", "tests": ["fake_group"]}):
+    for options in (
+        {"shifts": [2]},
+        {"fake_units": pd.Series({1: 3})},
+        {"unit": "state"},
+        {"strata": "region", "tests": ["fake_group"]},
+    ):
         with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
             placebo(df, **options)
     with pytest.raises(ValueError, match="`assignment`"):

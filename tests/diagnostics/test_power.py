@@ -241,3 +241,35 @@ def test_processes_change_nothing():
     drawing = dd.CallawaySantAnna(**ROLES, n_bootstrap=19)
     one, two = (simulated(estimator=drawing, n_simulations=6, n_jobs=n).to_dict() for n in (1, 2))
     assert one == two
+
+
+def test_a_generator_with_limits():
+    def bounded(effect, *given):
+        if effect > 0.8:
+            raise ValueError("p > 1")
+        return two_periods(effect, *given)
+
+    with warned("`mde` is NaN"):
+        assert simulated(generator=bounded).power == simulated(generator=two_periods).power
+    small = simulated(
+        generator=lambda *given: two_periods(*given, 1000), effect=0.002, n_treated=None, n_control=None
+    )
+    assert small.n_treated == pytest.approx(power(effect=2).n_treated, rel=0.5)
+
+
+def test_a_unit_that_is_also_the_cluster_holds_its_members():
+    errors = {"cluster_size": 8, "icc": 0.3, "panel": False, "effect": 0.5}
+    by_state = simulated(estimator=dd.TwoWayFixedEffects(**ROLES, cluster="id"), **errors)
+    assert by_state.df == 29
+    assert by_state.se == pytest.approx(power(**SIZES | errors).se, rel=0.3)
+
+
+def test_simulations_that_flatter():
+    with warned("no `cluster`"), warned("hold the true effect in only"):
+        simulated(cluster_size=20, icc=0.5)
+    with warned("shocks that clusters share"):
+        simulated(pilot(30), estimator=dd.TwoWayFixedEffects(**ROLES, cluster="state"), **COLUMNS)
+    with warned("estimator's bootstrap"):
+        simulated(estimator=dd.TwoWayFixedEffects(**ROLES, n_bootstrap=99), n_simulations=3)
+    with warned("first 2 starts"):
+        simulated(n_treated=2, n_post=3, adoption=[2, 3, 4], n_simulations=3)

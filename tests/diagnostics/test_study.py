@@ -149,6 +149,32 @@ def test_a_varying_base_that_does_not_add_up(df):
         honest(STUDY, base_period="varying")
 
 
+@pytest.mark.parametrize("step", [1, 2])
+def test_effects_remember_what_they_are_measured_from(df, step):
+    df = df.assign(t=step * df.t, g=step * df.g)
+    for base_period in (None, "varying"):
+        with refused("ImputationDiD"):
+            pre_trends(
+                dd.ImputationDiD(**ROLES).fit(df).results_.aggregate("event_study"), base_period=base_period
+            )
+        with refused("anticipation"):
+            anticipating = fit(df, base_period="varying", anticipation=step)
+            pre_trends(anticipating.aggregate("event_study"), base_period=base_period)
+    with refused("base_period='varying'"):
+        pre_trends(fit(df, base_period="varying").aggregate("event_study"))
+    for results in (
+        fit(df, anticipation=step),
+        dd.MultiPeriodDiD(**ROLES, reference_period=-2 * step).fit(df).results_,
+    ):
+        leads = results.aggregate("event_study", max_e=-3 * step)
+        assert pre_trends(leads).mdv == pytest.approx(pre_trends(results).mdv)
+
+
+def test_a_reference_that_does_not_fit_between_the_rows():
+    with warned("-1 was taken"):
+        pre_trends(dd.Effects({-4: 0.1, -2: 0.2, 0: 1}, np.eye(3)))
+
+
 def test_a_survey_hands_on_its_degrees_of_freedom():
     results = fit(surveyed(), survey=dd.SurveyDesign(weights="w", strata="stratum", psu="psu"))
     assert honest(results, m=0).df == honest(results.aggregate("event_study"), m=0).df == results.df == 18

@@ -180,7 +180,7 @@ class HonestDiD(OnEventStudy[HonestResults]):
 
     def _degrees_of_freedom(self, study: Study, notes: Notes) -> float:
         own = study.reporting
-        df = self.df if self.df is not None else own.df if own.by_design else np.inf
+        df = self.df if self.df is not None else own.df if study.by_design else np.inf
         if self.df is None and df != own.df:
             notes.add(f"The intervals are normal ones. Pass df={own.df:g} for the fit's degrees of freedom.")
         if not df > 0:

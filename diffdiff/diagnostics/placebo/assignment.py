@@ -19,6 +19,7 @@ from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.diagnostics.placebo.timing import Adoption, Flag, Layout, Paths, Timing
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples
+from diffdiff.parameters import listed
 
 
 class Assignment:
@@ -36,20 +37,36 @@ class Assignment:
         self.reader = Reader(read_columns(frame, roles.with_survey(), "drop", Notes(), dose=True), Notes())
         self.usable = np.arange(len(frame))[self.reader.usable.rows]
 
-    def timing(self, assignment: Hashable) -> tuple[Column, Timing]:
-        """The groups' column and their timing: by default, that of the clusters if they have one."""
-        unit, clusters = self.reader.usable.roles.unit, self.roles.clusters
-        names = [*(clusters if len(clusters) == 1 else []), unit] if assignment is None else [assignment]
-        if not (columns := [self.column("assignment", name) for name in names if name is not None]):
-            raise ParameterError(
-                "Give `assignment`: the column of the units or groups that were treated or not."
-            )
-        for column in columns[:-1]:
+    def timing(self, assignment: Hashable, notes: Notes) -> tuple[Column, Timing]:
+        """The groups' column, and their timing."""
+        columns = self._candidates() if assignment is None else [self.column("assignment", assignment)]
+        for column in columns:
             try:
-                return column, self._timing_by(column)
+                timing = self._timing_by(column)
+                break
             except DataError:
-                continue
-        return columns[-1], self._timing_by(columns[-1])
+                if column is columns[-1]:
+                    raise
+        layout = timing.layout
+        period = one_for_each(layout.member, len(layout.labels), layout.period)
+        if assignment is None and np.array_equal(period[layout.member], layout.period):
+            notes.warn(
+                f"Each group of the {column} is seen in one period only, so the tests take the periods as "
+                "independent. If treatment was given to places that last, pass those as `assignment`."
+            )
+        return column, timing
+
+    def _candidates(self) -> list[Column]:
+        """The clusters, if they are one column and hold whole units; and else the units."""
+        psus = listed(self.roles.survey.psu)[:1] if self.roles.survey else []
+        clusters, unit = self.roles.clusters or psus, self.reader.usable.roles.unit
+        columns = [self.column("assignment", name) for name in clusters if len(clusters) == 1]
+        if columns and self.reader.units.collapse(encode(columns[0].values)[0][self.usable]) is None:
+            columns = []
+        columns += [] if unit is None else [self.column("assignment", unit)]
+        if not columns:
+            raise ParameterError("Give `assignment`: the column of the groups that were treated or not.")
+        return columns
 
     def column(self, role: str, name: Hashable) -> Column:
         return Table(self.frame).columns([(role, name)])[0]
@@ -65,7 +82,7 @@ class Assignment:
                 "`post`. The first two need a `time`."
             )
         period, timeline = read_periods(columns.get("time") or columns["post"], Notes())
-        layout = Layout(self.frame, labels, group, self.usable, period, timeline)
+        layout = Layout(self.frame, labels, group, self.usable, reader.units.codes, period, timeline)
         anticipation = float(elapsed(getattr(self.estimator, "anticipation", 0)))
         if column := columns.get("first_treat"):
             cohort, cohorts = from_first_treat(column, reader.units, timeline, Notes())

@@ -37,21 +37,31 @@ def possible_shifts(adoption: Adoption, given: Sequence[int] | None) -> Ints:
     shifts = shifts[(elapsed(start, fake) > anticipation) & (elapsed(fake, periods[0]) > anticipation)]
     if len(shifts) == 0:
         raise DataError(
-            f"The first cohort has {count(n_before, 'period')} before its start, too few to hold a fake "
-            "start with a period before it. Check that `time` names the periods."
+            f"The first cohort has {count(n_before, 'period')} before its start, too few for a fake start "
+            "with a period on each side, beyond any anticipation. Check that `time` names the periods."
         )
     return shifts
 
 
+def untreated(adoption: Adoption) -> Bools:
+    """(usable,) the rows before their group can respond, and before the last cohort starts."""
+    layout, starts = adoption.layout, adoption.starts
+    time = layout.timeline.values[layout.period]
+    is_clean = elapsed(starts[adoption.kind[layout.member]], time) > adoption.anticipation
+    return is_clean & (elapsed(starts[_inside(adoption)][-1], time) > 0)
+
+
 def earlier(adoption: Adoption, shift: int) -> pd.DataFrame:
     """The untreated rows, with every start moved back by so many periods."""
-    layout, periods = adoption.layout, adoption.layout.timeline.values
-    inside, real = _inside(adoption), adoption.starts[adoption.kind]
-    fake = np.where(inside, periods[(adoption.position(adoption.starts) - shift).clip(0)], np.inf)
-    time, keep = periods[layout.period], np.ones(len(layout.frame), dtype=bool)
-    untreated = elapsed(real[layout.member], time) > adoption.anticipation
-    keep[layout.usable] = untreated & (elapsed(adoption.starts[inside][-1], time) > 0)
-    return adoption.starting(fake[adoption.kind])[keep]
+    layout, timeline = adoption.layout, adoption.layout.timeline
+    moved = timeline.values[(adoption.position(adoption.starts) - shift).clip(0)]
+    frame = adoption.starting(np.where(_inside(adoption), moved, np.inf)[adoption.kind])
+    if timeline.dates is not None and isinstance(timeline.labels[0], str):
+        # Fewer dates may no longer show whether the day or the month comes first.
+        codes = np.full(len(frame), -1)
+        codes[layout.usable] = layout.period
+        frame[timeline.column.name] = pd.Categorical.from_codes(codes, timeline.labels, ordered=True)
+    return frame[layout.keeping(untreated(adoption))]
 
 
 def among_controls(adoption: Adoption, given: Any, rng: np.random.Generator, notes: Notes) -> pd.DataFrame:

@@ -5,6 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
 
 from diffdiff import parameters as p
 from diffdiff.arrays import Ints
@@ -15,13 +17,16 @@ from diffdiff.data.missing import complete_rows
 from diffdiff.diagnostics.placebo.assignment import Assignment, by_group
 from diffdiff.diagnostics.placebo.results import TESTS, PlaceboResults
 from diffdiff.diagnostics.placebo.runs import Runs
-from diffdiff.diagnostics.placebo.timing import Layout
-from diffdiff.diagnostics.refits import ESTIMATOR, Refitter
+from diffdiff.diagnostics.placebo.timing import Adoption, Layout, Timing
+from diffdiff.diagnostics.refits import ESTIMATOR, Refitter, last_step
 from diffdiff.errors import DataError, Notes, ParameterError, count, quoted
 from diffdiff.results.estimate import Estimate
 from diffdiff.vocabulary import VOCABULARY
 
 _HANDED_ON = "alpha", "missing", "rank_deficient_action"
+_LABELS = p.some(p.Rule("a label", lambda v: isinstance(v, Hashable)), "a list of groups")
+# A Series could stand for a list or for a dict.
+_GROUPS = p.Rule(_LABELS.description, lambda v: _LABELS.allows(v) and not isinstance(v, pd.Series))
 _OPTIONS = {
     "fake_timing": ["shifts"],
     "fake_group": ["fake_units"],
@@ -39,7 +44,7 @@ class PlaceboTests(Fittable[PlaceboResults]):
     Parameters
     ----------
     estimator : estimator
-        Any with an `att`, or a pipeline that ends in one. Every refit has all its settings.
+        Any with an `att`, or a pipeline that ends in one. Refits have all its settings.
     tests : list of str, optional
         From "fake_timing", "fake_group", "permutation" and "leave_one_out". By default all that can be run.
     unit, time : str, optional
@@ -89,7 +94,7 @@ class PlaceboTests(Fittable[PlaceboResults]):
         "shifts": p.optional(p.some(p.whole_number(1), "a list of whole numbers of at least 1")),
         "fake_units": p.optional(
             p.either(
-                p.some(p.Rule("a label", lambda v: isinstance(v, Hashable)), "a list of groups"),
+                _GROUPS,
                 p.Rule("a dict of their periods", lambda v: isinstance(v, Mapping) and len(v) > 0),
             )
         ),
@@ -118,42 +123,36 @@ class PlaceboTests(Fittable[PlaceboResults]):
     def _fit(self, df: Any, notes: Notes) -> PlaceboResults:
         chosen, seed = self._chosen(), p.seed(self.random_state)
         settings = {name: getattr(self, name) for name in _HANDED_ON}
-        refitter = Refitter.of(self.estimator, progress=False, **settings).seeded(seed)
-        step = refitter.step
+        refitter = Refitter.of(last_step(self.estimator), progress=False, **settings).seeded(seed)
+        step = refitter.estimator
         unit, time = self._named(step, "unit"), self._named(step, "time")
-        frame = self._complete(df, time, self.missing or getattr(step, "missing", "drop"), notes)
+        missing = self.missing or getattr(step, "missing", "drop")
+        frame = self._complete(_prepared(self.estimator, df, notes), time, missing, notes)
         real, warned = refitter.fit(frame)
         notes.take_over(getattr(real, "notes", ()), warned)
+        counts = {name: getattr(real, name, 0) for name in ("n_obs", "n_units", "n_clusters")}
 
         assignment = Assignment(frame, step, unit, time)
-        groups, timing = assignment.timing(self.assignment)
+        groups, timing = assignment.timing(self.assignment, notes)
+        if (frame := _without_idle_groups(refitter, timing, real, notes)) is not None:
+            assignment = Assignment(frame, step, unit, time)
+            timing = assignment.timing(groups.name, notes)[1]
         headline = _headline(real, self.alpha or getattr(step, "alpha", 0.05))
-        runs = Runs(refitter, timing, headline.alpha, seed, self.n_jobs, notes)
-        stratum = self._strata(assignment, timing.layout, groups)
-        tests: dict[str, Callable[[], Any]] = {
-            "fake_timing": lambda: runs.fake_timing(self.shifts),
-            "fake_group": lambda: runs.fake_group(self.fake_units),
-            "permutation": lambda: runs.permutation(stratum, self.n_permutations, self.statistic),
-            "leave_one_out": lambda: runs.leave_one_out(self.leave_out),
-        }
-        found = self._run_tests({name: tests[name] for name in chosen}, notes)
-        runs.report_failures()
+        runs = Runs(refitter, timing, counts["n_units"], headline.alpha, seed, self.n_jobs, notes)
+        found = self._run_tests(chosen, runs, self._strata(assignment, timing.layout, groups))
         design = (
             f"{count(len(timing.kind), 'group')} of {groups.name}, {timing.ever[timing.kind].sum():,} treated"
         )
+        described = getattr(real, "_settings", ())
         return PlaceboResults._from_headline(
             headline,
             notes,
             True,
-            **{name: getattr(real, name, 0) for name in ("n_obs", "n_units", "n_clusters")},
+            **counts,
             survey=getattr(real, "survey", None),
             estimator="PlaceboTests",
             jackknife_se=_jackknife_se(found["leave_one_out"]) if self.leave_out == "all" else np.nan,
-            _settings=(
-                ("Estimator", type(step).__name__),
-                *getattr(real, "_settings", ()),
-                ("Assignment", design),
-            ),
+            _settings=(("Estimator", type(step).__name__), *described, ("Assignment", design)),
             _tests=found,
             _real=headline,
             _subject=f"Effect on {assignment.reader.columns['outcome'].name}",
@@ -168,16 +167,23 @@ class PlaceboTests(Fittable[PlaceboResults]):
                 raise ParameterError(f"{quoted(given)} cannot apply, as `tests` leaves out {test!r}.")
         return [test for test in TESTS if test in chosen]
 
-    def _run_tests(self, tests: dict[str, Callable[[], Any]], notes: Notes) -> dict[str, Any]:
+    def _run_tests(self, chosen: list[str], runs: Runs, stratum: Ints) -> dict[str, Any]:
         """One that the data cannot support is skipped, unless it or one of its options was asked for."""
+        tests: dict[str, Callable[[], Any]] = {
+            "fake_timing": lambda: runs.fake_timing(self.shifts),
+            "fake_group": lambda: runs.fake_group(self.fake_units),
+            "permutation": lambda: runs.permutation(stratum, self.n_permutations, self.statistic),
+            "leave_one_out": lambda: runs.leave_one_out(self.leave_out),
+        }
         found = {}
-        for name, run in tests.items():
+        for name in chosen:
             try:
-                found[name] = run()
+                found[name] = tests[name]()
             except DataError as error:
                 if self._given("tests", *_OPTIONS[name]):
                     raise
-                notes.add(f"Skipped `{name}`. {error}")
+                runs.notes.add(f"Skipped `{name}`. {error}")
+        runs.report_failures()
         return found
 
     def _named(self, estimator: Any, role: str) -> Hashable:
@@ -202,6 +208,29 @@ class PlaceboTests(Fittable[PlaceboResults]):
         column = assignment.column("strata", self.strata).take(layout.usable)
         codes, labels = encode(column.values)
         return by_group(layout, np.argsort(label_order(labels))[codes], column, groups)
+
+
+def _prepared(estimator: Any, df: Any, notes: Notes) -> Any:
+    """What a pipeline hands to its last step. Only that shows which rows and groups there are."""
+    if not isinstance(estimator, Pipeline):
+        return df
+    if len(estimator) > 1:
+        notes.add("The pipeline's earlier steps ran once, on the real data. Only its last step was refitted.")
+        df = clone(estimator[:-1]).fit_transform(df)
+    return _prepared(estimator[-1], df, notes)
+
+
+def _without_idle_groups(refitter: Refitter, timing: Timing, real: Any, notes: Notes) -> pd.DataFrame | None:
+    """If the estimator drops the groups that are treated throughout, no deal may make controls of them."""
+    if not isinstance(timing, Adoption) or not (always := timing.is_always).any():
+        return None
+    frame = timing.layout.frame[timing.layout.outside(always)]
+    if refitter.row(frame).n_obs != getattr(real, "n_obs", None):
+        return None
+    notes.add(
+        f"The tests leave out {count(always.sum(), 'group')} treated throughout, as the estimator does."
+    )
+    return frame
 
 
 def _headline(results: Any, alpha: float) -> Estimate:

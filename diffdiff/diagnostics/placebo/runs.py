@@ -24,6 +24,7 @@ _COLUMNS = ["estimate", "se", "p_value", "lower", "upper", "n_obs"]
 class Runs:
     refitter: Refitter
     timing: Timing
+    n_units: int  # of the real fit
     alpha: float
     seed: int
     n_jobs: int | None
@@ -34,6 +35,18 @@ class Runs:
         adoption = fakes.adoption_of(self.timing)
         shifts = fakes.possible_shifts(adoption, given)
         rows = self._refit("fake_timing", partial(fakes.earlier, adoption), shifts.tolist())
+        if adoption.anticipation:
+            self.notes.add(
+                "With anticipation, a shift must be longer than it, and leave a period before the fake "
+                "start's own anticipation. By default there are no others."
+            )
+        n_units = min(self.n_units, len(np.unique(adoption.layout.unit[fakes.untreated(adoption)])))
+        if (fewest := rows["n_units"].min()) < n_units:
+            self.notes.warn(
+                f"In `fake_timing` the estimator kept as few as {fewest:,.0f} of {n_units:,} units, so it "
+                "does not test the others' trends. Without their treated rows, the earlier cohorts are "
+                "incomplete: use an estimator that keeps such units, or test one cohort at a time."
+            )
         return rows[_COLUMNS].set_axis(pd.Index(shifts, name="shift"))
 
     def fake_group(self, given: Any) -> pd.Series:
@@ -41,9 +54,13 @@ class Runs:
         return self._refit("fake_group", pd.DataFrame, [frame])[_COLUMNS].iloc[0].rename("fake_group")
 
     def permutation(self, stratum: Ints, n_permutations: int, statistic: str) -> PermutationTest:
-        self.timing.check_dealable()
+        if has_gaps := np.isnan(self.timing.exposure).any():
+            self.notes.warn(
+                "The treatment is dealt as whole paths, and some have gaps. A deal leaves out the rows that "
+                "fall into one, so the permutation test is only approximate."
+            )
         deals = Deals(self.timing.kind, stratum, n_permutations, self.seed)
-        statistics = self._quick(deals) if statistic == "att" else None
+        statistics = self._quick(deals) if statistic == "att" and not has_gaps else None
         statistics = np.full(len(deals), np.nan) if statistics is None else statistics
         if len(numbers := np.flatnonzero(np.isnan(statistics))):
             needed = "estimate" if statistic == "att" else "p_value"

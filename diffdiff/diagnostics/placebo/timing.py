@@ -12,7 +12,6 @@ import pandas as pd
 from diffdiff.arrays import Bools, Floats, Ints, elapsed
 from diffdiff.data.columns import read_number
 from diffdiff.data.periods import Timeline
-from diffdiff.errors import DataError
 
 # As a first treated period, 0 would mean never. Event times round this to the same.
 _JUST_BEFORE_ZERO = -1e-12
@@ -33,6 +32,7 @@ class Layout:
     labels: pd.Index  # of the groups, in order
     group: Ints  # (rows of the frame,) −1 in a group without a usable row
     usable: Ints  # the rows that the estimator can read
+    unit: Ints  # (usable,)
     period: Ints  # (usable,)
     timeline: Timeline
 
@@ -52,6 +52,12 @@ class Layout:
         for name, values in columns.items():
             frame[name] = values
         return frame
+
+    def keeping(self, usable: Bools) -> Bools:
+        """(rows of the frame,). The unusable ones stay, as a survey's design counts them."""
+        keep = np.ones(len(self.frame), dtype=bool)
+        keep[self.usable] = usable
+        return keep
 
     def outside(self, groups: Bools) -> Bools:
         """(rows of the frame,)."""
@@ -77,14 +83,6 @@ class Timing(ABC):
     def ever(self) -> Bools:
         """(kinds,) treated in some period."""
         return (np.nan_to_num(self.exposure) != 0).any(axis=1)
-
-    def check_dealable(self) -> None:
-        """Raise if a group could be dealt a treatment that is not known in one of its periods."""
-        if np.isnan(self.exposure).any():
-            raise DataError(
-                "The treatment is dealt as whole paths, since it switches off or has doses. That takes a row "
-                "for each group in each period, but some are missing."
-            )
 
 
 @dataclass(frozen=True)
@@ -115,6 +113,11 @@ class Adoption(Timing):
     @property
     def exposure(self) -> Floats:
         return (elapsed(self.layout.timeline.values, self.starts[:, None]) >= 0).astype(float)
+
+    @property
+    def is_always(self) -> Bools:
+        """(groups,) those that may respond from the first period on."""
+        return elapsed(self.starts[self.kind], self.layout.timeline.values[0]) <= self.anticipation
 
     def position(self, starts: Floats) -> Ints:
         """Of the first treated period; the number of periods where there is none."""
@@ -161,5 +164,8 @@ class Paths(Timing):
         return self.paths
 
     def dealt(self, kind: Ints) -> pd.DataFrame:
-        sources = self.sources[kind[self.layout.member], self.layout.period]
-        return self.layout.with_columns({name: self.layout.copied(name, sources) for name in self.names})
+        """Without the rows that fall into a gap of the path that their group is dealt."""
+        layout = self.layout
+        cells = kind[layout.member], layout.period
+        frame = layout.with_columns({name: layout.copied(name, self.sources[cells]) for name in self.names})
+        return frame[layout.keeping(np.isfinite(self.paths[cells]))]

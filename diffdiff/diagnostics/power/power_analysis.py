@@ -19,7 +19,9 @@ from diffdiff.diagnostics.refits import ESTIMATOR, Refitter
 from diffdiff.errors import Notes, ParameterError, count, quoted
 
 _ERRORS = "sigma", "rho", "correlation", "cluster_size", "icc"
+_DESIGN = "n_pre", "n_post", "panel", "design_effect"
 _COLUMNS = "outcome", "unit", "time"
+_LARGEST_GUESS = 1_000  # to start from, since the formulas know nothing of a generator's scale
 
 
 @estimator
@@ -167,6 +169,8 @@ class PowerAnalysis(Fittable[PowerResults]):
             )
         else:
             results = simulate(self._simulation(noise, sizes, notes), effect, notes)
+        if self.adoption is not None and results.n_treated < len(self.adoption):
+            notes.warn(f"Only the first {results.n_treated} starts in `adoption` have a treated unit.")
         return replace(results, _settings=tuple(self._describe(noise)), _progress=bool(self.progress))
 
     def _test(self) -> PlannedTest:
@@ -195,7 +199,9 @@ class PowerAnalysis(Fittable[PowerResults]):
             raise ParameterError(
                 f"With alternative={self.alternative!r}, no sample detects an `effect` of {self.effect:g}."
             )
-        return plan.smallest(self.effect, self.treated_share)
+        sizes = plan.smallest(self.effect, self.treated_share)
+        is_a_guess = self.generator is not None and sum(sizes) > _LARGEST_GUESS
+        return Sizes.split(_LARGEST_GUESS, self.treated_share) if is_a_guess else sizes
 
     def _simulation(self, noise: Noise, sizes: Sizes, notes: Notes) -> Simulation:
         refitter = Refitter.of(
@@ -215,7 +221,13 @@ class PowerAnalysis(Fittable[PowerResults]):
                 "`adoption` has several starts, which `treated` and `post` cannot tell. Give the estimator "
                 "`first_treat`."
             )
-        if self.cluster_size > 1 and self.icc > 0 and "cluster" not in columns.values():
+        if isinstance(noise, Pilot):
+            if set(Roles.of(estimator).clusters) - {Roles.of(estimator).unit}:
+                notes.warn(
+                    "The pilot's units are drawn one by one, each as its own cluster, so shocks that "
+                    "clusters share are lost. Average the pilot data by cluster, or pass a `generator`."
+                )
+        elif self.cluster_size > 1 and self.icc > 0 and "cluster" not in columns.values():
             notes.warn(
                 "The estimator has no `cluster`, so its standard errors miss `icc`, and it rejects too often."
             )
@@ -226,28 +238,25 @@ class PowerAnalysis(Fittable[PowerResults]):
         columns, has_generator = self._given(*_COLUMNS), self.generator is not None
         if has_pilot and (absent := [name for name in _COLUMNS if name not in columns]):
             raise ParameterError(f"Pilot data need {quoted(absent)}, to name their columns.")
-        conflicts = {
-            "a call with no pilot data: pass them to `fit`": [] if has_pilot else columns,
-            "pilot data, whose units are followed over time": self._given("panel", "generator") * has_pilot,
-            "the formulas: pass an `estimator`": self._given("adoption", "generator")
-            * (self.estimator is None),
-            "a `generator`, which makes the whole data set": self._given("adoption") * has_generator,
-        }
-        for context, names in conflicts.items():
-            if names:
-                raise ParameterError(f"{quoted(names)} cannot apply to {context}.")
-        model = self._given(*_ERRORS, "n_pre", "n_post", "panel", "design_effect")
-        unused = {
-            "the group sizes are given": self._given("treated_share") * (self.n_treated is not None),
-            "the pilot data take their place": self._given(*_ERRORS) * has_pilot,
-            "there is no `estimator`": self._given("n_simulations") * (self.estimator is None),
-            "the `generator` makes the data": model * (has_generator and self.n_treated is not None),
-            "new members share nothing over time": self._given("rho", "correlation")
-            * (not (self.panel or self.icc)),
-        }
-        for reason, names in unused.items():
-            if names:
-                notes.warn(f"Did not use {quoted(names)}, as {reason}.")
+        is_simulated, has_sizes = self.estimator is not None, self.n_treated is not None
+        names: Sequence[str]
+        for applies, names, context in (
+            (not has_pilot, _COLUMNS, "a call with no pilot data: pass them to `fit`"),
+            (has_pilot, ("panel", "generator"), "pilot data, whose units are followed over time"),
+            (not is_simulated, ("adoption", "generator"), "the formulas: pass an `estimator`"),
+            (has_generator, ("adoption",), "a `generator`, which makes the whole data set"),
+        ):
+            if applies and (given := self._given(*names)):
+                raise ParameterError(f"{quoted(given)} cannot apply to {context}.")
+        for applies, names, reason in (
+            (has_sizes, ("treated_share",), "the group sizes are given"),
+            (has_pilot, _ERRORS, "the pilot data take their place"),
+            (not is_simulated, ("n_simulations",), "there is no `estimator`"),
+            (has_generator and has_sizes, (*_ERRORS, *_DESIGN), "the `generator` makes the data"),
+            (not (self.panel or self.icc), ("rho", "correlation"), "new members share nothing over time"),
+        ):
+            if applies and (given := self._given(*names)):
+                notes.warn(f"Did not use {quoted(given)}, as {reason}.")
 
     def _describe(self, noise: Noise) -> list[tuple[str, str]]:
         method = "formula"

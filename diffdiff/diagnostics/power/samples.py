@@ -15,7 +15,7 @@ from diffdiff.errors import ParameterError, listing
 from diffdiff.parameters import listed
 
 # A column with two roles takes the later one's values.
-WRITTEN = ("cluster", "unit", "time", "first_treat", "treatment", "treated", "post", "outcome")
+WRITTEN = ("unit", "cluster", "time", "first_treat", "treatment", "treated", "post", "outcome")
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,7 @@ def columns_to_write(estimator: Any) -> dict[Hashable, str]:
     named = roles.named() + roles.of_survey() + [("covariate", name) for name in listed(roles.covariates)]
     named += [("absorb", name) for entry in listed(roles.absorb) for name in _parts(entry)]
     named += [] if roles.formula is None else _in_formula(ModelFormula.parse(roles.formula))
+    named += [("cluster", name) for name in roles.clusters if name == roles.unit]
     others = {name for role, name in named if role != "cluster" and role in WRITTEN}
     clusters = [name for role, name in named if role == "cluster" and name not in others]
     columns = {

@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from diffdiff.diagnostics.power.formulas import Sizes
 from diffdiff.diagnostics.power.results import PowerResults
 from diffdiff.diagnostics.power.samples import Sampler
 from diffdiff.diagnostics.power.simulation import Simulation
 from diffdiff.errors import DataError, Notes, count
+from diffdiff.inference.intervals import pointwise_critical_value
 
 _MOST_RESIZES = 5
 _SETTLED = 0.02
@@ -19,16 +21,7 @@ def simulate(simulation: Simulation, effect: float | None, notes: Notes) -> Powe
     truth, side = effect or 0.0, simulation.test.sides[0]
     rows = simulation.rows(truth)
     fits, usable = simulation.fits(truth, rows), rows.dropna(subset="margin")
-    reason = next(filter(None, rows["failure"]), "It has no standard error.")
-    if usable.empty:
-        raise DataError(
-            f"The `estimator` failed on all {simulation.n:,} simulated data sets. The first: {reason}"
-        )
-    if n_failed := len(rows) - len(usable):
-        notes.warn(
-            f"{count(n_failed, 'fit')} of {len(rows):,} failed. They count as not rejecting, and in no other "
-            f"result. The first: {reason}"
-        )
+    _caution(rows, truth, simulation.test.alpha, notes)
     shifts = isinstance(simulation.generator, Sampler) and simulation.only_shifts(truth, rows)
     if np.isnan(crossing := fits.crossing() if shifts else simulation.crossing(fits)):
         notes.warn("No effect was found at which the simulated power is `target_power`, so `mde` is NaN.")
@@ -43,8 +36,8 @@ def simulate(simulation: Simulation, effect: float | None, notes: Notes) -> Powe
         power_se=float(np.sqrt(power * (1 - power) / len(rows))),
         bias=float(errors.mean()),
         rmse=float(np.sqrt(np.mean(errors**2))),
-        coverage=float(((usable["lower"] <= truth) & (truth <= usable["upper"])).mean()),
-        n_failed=n_failed,
+        coverage=_coverage(usable, truth),
+        n_failed=len(rows) - len(usable),
         _curve=fits if shifts else simulation,
         _test=simulation.test,
         _effect=effect,
@@ -58,7 +51,12 @@ def simulate_enough(simulation: Simulation, effect: float, share: float, notes: 
         results = simulate(simulation, effect, own := Notes())
         n, growth = sum(simulation.sizes), (results.mde / effect) ** 2
         tried.append((abs(growth - 1), results, own))
-        if np.isnan(growth) or abs(sum(sizes := Sizes.split(n * growth, share)) - n) < _SETTLED * n:
+        if np.isnan(growth):
+            own.warn(
+                "Without `mde` the sample size cannot be solved for. These sizes are only the last tried."
+            )
+            break
+        if abs(sum(sizes := Sizes.split(n * growth, share)) - n) < _SETTLED * n:
             break
         simulation = replace(simulation, sizes=sizes)
     else:
@@ -66,3 +64,34 @@ def simulate_enough(simulation: Simulation, effect: float, share: float, notes: 
         own.add(f"The sample size did not settle to {_SETTLED:.0%}. Of those tried, this one came closest.")
     notes.take_over(own.texts, own.warnings)
     return results
+
+
+def _coverage(usable: pd.DataFrame, truth: float) -> float:
+    return float(((usable["lower"] <= truth) & (truth <= usable["upper"])).mean())
+
+
+def _caution(rows: pd.DataFrame, truth: float, alpha: float, notes: Notes) -> None:
+    usable, reason = (
+        rows.dropna(subset="margin"),
+        next(filter(None, rows["failure"]), "It has no standard error."),
+    )
+    if usable.empty:
+        raise DataError(
+            f"The `estimator` failed on all {len(rows):,} simulated data sets. The first: {reason}"
+        )
+    if n_failed := len(rows) - len(usable):
+        notes.warn(
+            f"{count(n_failed, 'fit')} of {len(rows):,} failed. They count as not rejecting, and in no other "
+            f"result. The first: {reason}"
+        )
+    margins = pointwise_critical_value(alpha, usable["df"].to_numpy()) * usable["se"]
+    if not np.allclose(usable["upper"] - usable["estimate"], margins, rtol=1e-4, atol=0):
+        notes.warn(
+            "`coverage` is that of the estimator's bootstrap, but `power` comes from `att`, `se` and `df`."
+        )
+    chance = 3 * np.sqrt(alpha * (1 - alpha) / len(usable))
+    if (coverage := _coverage(usable, truth)) < 1 - alpha - max(chance, alpha / 2):
+        notes.warn(
+            f"The intervals hold the true effect in only {coverage:.0%} of the fits. The estimator is biased "
+            "here or its standard errors are too small, so `power` overstates what the study can show."
+        )

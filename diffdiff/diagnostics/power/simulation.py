@@ -94,7 +94,10 @@ class Simulation:
             effect = side * max(side * (fits.effect + shift / rate), 0) if np.isfinite(shift) else np.nan
             if np.isnan(effect) or effect == fits.effect or (step and abs(shift) <= _SETTLED * fits.sd):
                 return effect
-            later = self.fits(effect)
+            try:
+                later = self.fits(effect)
+            except ValueError:  # the generator has no such effect, as with a probability above 1
+                break
             rate = (shift - (later.crossing() - effect)) / (effect - fits.effect)
             if not rate > 1e-9:
                 break
