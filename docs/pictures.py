@@ -37,6 +37,15 @@ poisson = dd.WooldridgeDiD(
 ).fit(df)
 
 
+# The fits of the examples in parallel-trends.md, placebo.md and planning.md.
+df = dd.datasets.make_two_group(n_units=2000, n_periods=9, effect=0.5, random_state=0)
+df["outcome"] += 0.02 * df["treated"] * df["time"]
+drifting = dd.CallawaySantAnna(outcome="outcome", unit="unit", time="time", treatment="treatment").fit(df)
+df = dd.datasets.make_staggered(n_units=40, n_periods=10, n_cohorts=2, random_state=0)
+placebos = dd.PlaceboTests(estimator=dd.CallawaySantAnna(**ROLES), n_permutations=199, random_state=0).fit(df)
+plan = dd.PowerAnalysis(effect=0.3, n_pre=4, n_post=4, sigma=1, rho=0.5).fit()
+
+
 def both_assumptions():
     """The fit of the example in efficient.md, beside that under parallel_trends="post"."""
     df = dd.datasets.make_staggered(growth=0.25, random_state=0)
@@ -53,7 +62,11 @@ for name, ax in {
     "efficient": both_assumptions(),
     "event_study": results.aggregate("event_study").plot(),
     "group_time": results.group_time.plot(),
+    "honest": dd.HonestDiD().fit(drifting).plot(),
     "imputation": imputation.plot(),
+    "placebo": placebos.plot(),
+    "power": plan.plot(),
+    "pre_trends": dd.PreTrendsPower().fit(drifting).plot(),
     "triple": triple.plot(),
     "wooldridge": poisson.results_.link_effects.plot(),
 }.items():

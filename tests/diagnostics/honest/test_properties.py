@@ -70,6 +70,16 @@ def test_coverage_on_the_boundary(restriction, m):
     assert 0.72 < np.mean([row["lower"] <= 0 <= row["upper"] for row in tables]) < 0.92
 
 
+def test_the_fixed_length_covers_exactly_where_the_bias_is_worst():
+    def interval(b):
+        return honest(effects(b, V, 3), restriction="smoothness", m=0.5).table.iloc[0, :2]
+
+    weights = np.array([interval(unit).mean() for unit in np.eye(6)])
+    lower, upper = interval(0.5 * np.array([-3, -2, -1, 1, 2, 3]) ** 2 / 2)
+    error = stats.norm(0, np.sqrt(weights @ V @ weights))
+    assert error.cdf(-lower) - error.cdf(-upper) == pytest.approx(0.95, abs=1e-9)
+
+
 @each_kind
 def test_the_breakdown_value_is_where_the_interval_first_holds_the_null(options):
     m = honest(**options).breakdown(null := -0.1)
