@@ -13,6 +13,7 @@ from diffdiff.diagnostics.honest.fixed_length import FixedLength
 from diffdiff.diagnostics.honest.restrictions import Polyhedron
 from diffdiff.diagnostics.honest.vertices import ROUNDING, Cone, Vertices
 
+GRID = 1_000
 _LARGEST_STATISTIC = 10.0  # beyond it, the plain test accepts only slivers where two vertices tie
 _NO_VARIANCE = 1e-7  # a standard deviation up to this share of its parts' is rounding error
 
@@ -53,6 +54,11 @@ class Conditional:
     def bracket(self) -> tuple[float, float]:
         """It accepts no θ beyond these."""
         return self.moments.within(_LARGEST_STATISTIC)
+
+    @cached_property
+    def grid(self) -> Floats:
+        """The θ to scan, in order."""
+        return np.linspace(*self.bracket, GRID) if np.isfinite(self.bracket[0]) else np.empty(0)
 
     @property
     def exact(self) -> Self:
@@ -121,6 +127,13 @@ class FixedLengthHybrid(Conditional):
     @cached_property
     def bracket(self) -> tuple[float, float]:
         return self.interval.around(self.estimate)
+
+    @cached_property
+    def grid(self) -> Floats:
+        """The bracket ignores the added rows, which can leave a range that is narrower than one step."""
+        near = np.linspace(*self.moments.within(self.moments.bonferroni(self.level)), GRID // 10 + 1)
+        lower, upper = self.bracket
+        return np.union1d(np.linspace(lower, upper, GRID), near[(near > lower) & (near < upper)])
 
     def _first_stage(self, theta: Floats, eta: Floats, per_eta: Floats) -> tuple[Floats, Floats]:
         loadings = self.interval.weights @ self.root

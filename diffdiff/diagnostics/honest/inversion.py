@@ -10,7 +10,6 @@ import numpy as np
 from diffdiff.arrays import Floats, blocks
 from diffdiff.diagnostics.honest.conditional import Conditional
 
-GRID = 1_000
 _AT_ONCE = 128
 _PARTS, _ROUNDS = 16, 5  # the step in which an end lies is cut into so many parts, so many times
 
@@ -43,10 +42,9 @@ def furthest(tests: Sequence[Conditional], side: int) -> float:
 
 def _inward(test: Conditional, side: int, end: float) -> Floats:
     """The test's grid of side × θ, from the outside to just within the end that is known."""
-    if np.isnan(test.bracket[0]):
-        return np.empty(0)
-    grid = np.linspace(side * test.bracket[side > 0], side * test.bracket[side < 0], GRID)
-    return grid[: (grid > end).sum() + 1] if grid[0] > end else grid[:0]
+    grid = side * test.grid[::-side]
+    n_beyond = int((grid > end).sum())
+    return grid[: n_beyond + 1 if n_beyond else 0]
 
 
 def _first_step(test: Conditional, side: int, grid: Floats) -> tuple[float, float] | None:

@@ -10,13 +10,14 @@ from scipy import optimize, special
 
 from diffdiff.arrays import Floats
 from diffdiff.diagnostics.honest.conditional import (
+    GRID,
     Conditional,
     FixedLengthHybrid,
     LeastFavourableHybrid,
     Moments,
 )
 from diffdiff.diagnostics.honest.fixed_length import FixedLength, shortest_interval
-from diffdiff.diagnostics.honest.inversion import GRID, furthest, has_hole
+from diffdiff.diagnostics.honest.inversion import furthest, has_hole
 from diffdiff.diagnostics.honest.restrictions import Restriction
 from diffdiff.diagnostics.honest.vertices import EMPTY, Cone
 from diffdiff.diagnostics.study import Study

@@ -51,16 +51,10 @@ def quick_estimates(estimator: Any, timing: Timing, deals: Deals) -> Floats | No
         return None
     progress.stage("Permutations", len(deals))
     estimates = []
-    for part in blocks(0, len(deals), BLOCK // rows.n_groups):
-        entries = np.array([deals[number] for number in range(part.start, part.stop)]) + len(x) * np.arange(
-            rows.n_groups
-        )
-        starts = np.arange(0, entries.size + 1, rows.n_groups)
-        chosen = sparse.csr_array(
-            (np.ones(entries.size), entries.ravel(), starts), (len(entries), len(table))
-        )
-        estimates.append(_solve((chosen @ table).reshape(len(entries), 2, -1)))
-        progress.advance(len(entries))
+    for part in blocks(0, len(deals), 2 * BLOCK // rows.n_groups):
+        kinds = np.array([deals[number] for number in range(part.start, part.stop)])
+        estimates.append(_solve(_sum_over_groups(table, kinds).reshape(len(kinds), 2, -1)))
+        progress.advance(len(kinds))
     return np.concatenate(estimates)
 
 
@@ -108,6 +102,13 @@ def _tabulate(model: Model, rows: _Rows, x: Floats) -> Floats | None:
             )
     products = np.stack([np.tensordot(each, x, (1, 2)) for each in sums], axis=-1)
     return np.concatenate([whole, within, products], axis=-1).reshape(rows.n_groups * len(x), -1)
+
+
+def _sum_over_groups(table: Floats, kinds: Ints) -> Floats:
+    """For each deal's (groups,) kinds. By columns, the product reads the table once and in order."""
+    entries = (kinds + np.arange(0, len(table), len(table) // kinds.shape[1])).ravel()
+    starts = np.arange(0, kinds.size + 1, kinds.shape[1])
+    return sparse.csr_array((np.ones(kinds.size), entries, starts), (len(kinds), len(table))).tocsc() @ table
 
 
 def _solve(sums: Floats) -> Floats:

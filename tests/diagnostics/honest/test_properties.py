@@ -106,6 +106,14 @@ def test_data_that_break_the_restriction():
     assert has_note(honest(restriction="smoothness", m=0), "identified set is empty")
 
 
+def test_a_narrow_interval_within_a_very_wide_first_stage():
+    flat = effects(B * np.repeat([0, 1], 3), V, 3)
+    results = honest(
+        flat, restriction="smoothness", m=1e4, bias_sign="negative", monotone="increasing", target=0
+    )
+    assert_allclose(results.table.iloc[0, :2], results.conf_int, atol=results.se)
+
+
 def test_many_rows_take_fewer_draws():
     assert has_note(honest(effects(*random_study(1, 7), 1), m=1, bias_sign="positive"), "4,096 draws")
 
