@@ -271,7 +271,8 @@ def test_the_groups_are_the_clusters_if_each_has_one_timing(df, roles):
 def test_clusters_that_cut_through_units_are_no_groups(df):
     df = df.assign(block_year=100 * df.t + df.g, block=df.g + 10 * (df.id % 2))
     est = dd.DifferenceInDifferences(**TWO_GROUPS, cluster="block_year")
-    assert placebo(df, est, "leave_one_out").leave_one_out.index.name == "id"
+    with warned("cut through units", "`assignment`"):
+        assert placebo(df, est, "leave_one_out").leave_one_out.index.name == "id"
     with warned("[block_year]", "one period only"):
         placebo(df, est.set_params(unit=None), "leave_one_out")
     by_psu = estimator(survey=dd.SurveyDesign(psu="block"))

@@ -39,7 +39,7 @@ class Assignment:
 
     def timing(self, assignment: Hashable, notes: Notes) -> tuple[Column, Timing]:
         """The groups' column, and their timing."""
-        columns = self._candidates() if assignment is None else [self.column("assignment", assignment)]
+        columns = self._candidates(notes) if assignment is None else [self.column("assignment", assignment)]
         for column in columns:
             try:
                 timing = self._timing_by(column)
@@ -56,13 +56,19 @@ class Assignment:
             )
         return column, timing
 
-    def _candidates(self) -> list[Column]:
+    def _candidates(self, notes: Notes) -> list[Column]:
         """The clusters, if they are one column and hold whole units; and else the units."""
         psus = listed(self.roles.survey.psu)[:1] if self.roles.survey else []
         clusters, unit = self.roles.clusters or psus, self.reader.usable.roles.unit
         columns = [self.column("assignment", name) for name in clusters if len(clusters) == 1]
         if columns and self.reader.units.collapse(encode(columns[0].values)[0][self.usable]) is None:
             columns = []
+        if set(clusters) - {unit} and not columns:
+            notes.warn(
+                f"The clusters are crossed or cut through units, so each unit of [{unit}] is a group. If "
+                "treatment was given to larger groups, pass those as `assignment`, or permutations will "
+                "reject too often."
+            )
         columns += [] if unit is None else [self.column("assignment", unit)]
         if not columns:
             raise ParameterError("Give `assignment`: the column of the groups that were treated or not.")
