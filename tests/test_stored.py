@@ -8,6 +8,7 @@ import pickle
 import sys
 from dataclasses import astuple
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -49,10 +50,17 @@ def numbers(stored):
         for effects in [r.aggregate("event_study", max_e=1)] if hasattr(r, "aggregate") else []:
             found += [*effects.estimate, *effects.se, effects.overall.se, effects.vcov.to_numpy().sum()]
     found += [*stored["long_panel"].se] if "long_panel" in stored else []
+    for r in (fitted.results_ for fitted in stored.get("diagnostics", [])):
+        found += [*r.to_frame().to_numpy().ravel(), len(r.notes)]
+        found += [round(r.breakdown(), 4)] if hasattr(r, "breakdown") else []
+        found += [*r.power_curve([0.1, 0.5])] if hasattr(r, "power_curve") else []
+        found += [*r.permutation.distribution, r.jackknife_se] if hasattr(r, "permutation") else []
+    for effects in stored.get("studies", []):
+        found += [dd.PreTrendsPower(test="wald").fit(effects).results_.mdv]
     return np.array(found, dtype=float)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_opens_whole(version):
     stored = pickle.loads((STORED / f"{version}.pickle").read_bytes())
     assert_allclose(
@@ -60,6 +68,10 @@ def test_opens_whole(version):
     )
     for fitted in stored["estimators"]:
         assert fitted.results_.group_time.band.notna().any(axis=None)
+    for fitted in stored.get("diagnostics", []):
+        assert type(fitted).__name__ in fitted.summary()
+        assert fitted.plot().lines
+        pyplot.close("all")
     for kind, df in {"estimators": PANEL, "regressions": PANEL, "designs": SURVEY}.items():
         for fitted in stored.get(kind, []):
             assert "ATT" in fitted.summary()
@@ -105,7 +117,24 @@ if __name__ == "__main__":
     spatial = dd.CallawaySantAnna(
         outcome="outcome", unit="unit", time="time", first_treat="first_treat", vcov=conley
     )
+    plan = {"effect": 0.5, "n_treated": 9, "n_control": 9, "n_pre": 2}
+    simulation = plan | {"estimator": estimator(), "n_simulations": 5, "random_state": 0}
+    study, wider = estimator().fit(PANEL), estimator(anticipation=1).fit(PANEL).results_
+    diagnostics = [
+        dd.HonestDiD(interval="conditional", bias_sign="positive").fit(study),
+        dd.HonestDiD(restriction="smoothness", df=9).fit(study),
+        dd.PreTrendsPower(test="wald").fit(study),
+        dd.PowerAnalysis(**plan, distribution="normal").fit(),  # scipy versions differ in the noncentral t
+        dd.PowerAnalysis(**simulation).fit(),
+        dd.PlaceboTests(estimator=estimator(), n_permutations=9, leave_out="all").fit(simulate(24)),
+    ]
+    for df in (None, PANEL):  # results that must refit keep their simulation
+        columns = {} if df is None else {name: ROLES[name] for name in ("outcome", "unit", "time")}
+        with mock.patch("diffdiff.diagnostics.power.simulation.Simulation.only_shifts", return_value=False):
+            diagnostics.append(dd.PowerAnalysis(**simulation, **columns).fit(df))
     objects = {
+        "diagnostics": diagnostics,
+        "studies": [wider.aggregate("event_study", max_e=-3)],
         "estimators": [each.fit(PANEL) for each in with_cells],
         "regressions": [each.fit(PANEL) for each in regressions],
         "designs": [each.fit(SURVEY) for each in designs],
