@@ -1,5 +1,6 @@
 """A small panel that most tests start from, and short ways to fit and compare."""
 
+import inspect
 import re
 
 import numpy as np
@@ -70,6 +71,11 @@ def counts(results):
 
 def has_note(results, *parts):
     return any(all(part in note for part in parts) for note in results.notes)
+
+
+def documented_parameters(cls):
+    names = re.findall(r"\w+", " ".join(re.findall(r"^(\w[\w, ]*) : ", inspect.getdoc(cls), re.M)))
+    return sorted(name for name in names if not name.endswith("_"))
 
 
 def saying(*parts):

@@ -5,7 +5,6 @@ import doctest
 import inspect
 import json
 import pickle
-import re
 import sys
 import warnings
 from decimal import Decimal
@@ -23,7 +22,16 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import diffdiff as dd
-from tests.helpers import BY_TREATMENT, counts, has_note, refused, saying, simulate, warned
+from tests.helpers import (
+    BY_TREATMENT,
+    counts,
+    documented_parameters,
+    has_note,
+    refused,
+    saying,
+    simulate,
+    warned,
+)
 from tests.registry import DIAGNOSTICS, ESTIMATORS, each
 
 
@@ -47,9 +55,8 @@ def test_every_estimator_has_an_entry():
 
 @each()
 def test_parameters_are_keyword_only_and_documented(entry):
-    documented = re.findall(r"\w+", " ".join(re.findall(r"^(\w[\w, ]*) : ", inspect.getdoc(entry.cls), re.M)))
     parameters = inspect.signature(entry.cls).parameters
-    assert sorted(name for name in documented if not name.endswith("_")) == sorted(parameters)
+    assert documented_parameters(entry.cls) == sorted(parameters)
     assert {name for name, each in parameters.items() if each.kind != each.KEYWORD_ONLY} <= {"formula"}
     assert {"missing", "rank_deficient_action", "alpha", "random_state", "n_jobs", "progress"} <= set(
         parameters

@@ -13,7 +13,7 @@ _MOST_FLAGS = 8  # 0/1 columns among which to look for a product
 
 def formula_terms(reader: Reader, effect_term: str | None) -> list[Term]:
     """The main effects, the effect, and then the covariates in the order in which they are written."""
-    columns, effect = _as_written(reader), effect_column(reader, effect_term)
+    columns, effect = columns_and_effect(reader, effect_term)
     if effect.one_level:
         raise DataError(
             f"The effect {reader.usable.covariates.describe(effect.name)} has the same category in every "
@@ -36,17 +36,14 @@ def formula_terms(reader: Reader, effect_term: str | None) -> list[Term]:
     return sorted(terms, key=lambda term: ("main", "effect", "covariate").index(term.kind))
 
 
-def effect_column(reader: Reader, effect_term: str | None) -> Computed:
-    columns = _as_written(reader)
-    return _default(columns, reader) if effect_term is None else _named(effect_term, columns)
-
-
-def _as_written(reader: Reader) -> list[Computed]:
+def columns_and_effect(reader: Reader, effect_term: str | None) -> tuple[list[Computed], Computed]:
+    """The formula's columns as they are written, and the one that is the effect."""
     formula = reader.usable.covariates.formula
     assert formula is not None
     written = [frozenset(factors) for factors in formula.written_terms()]
     columns = [column for column in reader.usable.terms if isinstance(column, Computed)]
-    return sorted(columns, key=lambda column: written.index(frozenset(column.factors)))
+    columns.sort(key=lambda column: written.index(frozenset(column.factors)))
+    return columns, _default(columns, reader) if effect_term is None else _named(effect_term, columns)
 
 
 def _named(effect_term: str, columns: list[Computed]) -> Computed:

@@ -167,10 +167,13 @@ def _absorbed(
         for part in parts:
             part.check_column(part.name, available)
         effects.append(tuple(part.name for part in parts))
-    for entry in listed(roles.absorb):
-        is_pair = isinstance(entry, str) and entry not in available and "^" in entry
-        effects.append(tuple(name.strip() for name in str(entry).split("^")) if is_pair else (entry,))
-    return effects
+    return effects + [absorbed_columns(entry, available) for entry in listed(roles.absorb)]
+
+
+def absorbed_columns(entry: Hashable, available: list[Hashable]) -> tuple[Hashable, ...]:
+    """Those of one entry of `absorb`: "a^b" is a pair, unless a column has that name."""
+    is_pair = isinstance(entry, str) and entry not in available and "^" in entry
+    return tuple(name.strip() for name in str(entry).split("^")) if is_pair else (entry,)
 
 
 def _outcome(model: ModelFormula | None, read: Usable) -> Column:

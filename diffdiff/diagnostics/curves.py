@@ -1,7 +1,7 @@
-"""What the two kinds of power analysis share: a curve, where it reaches a target, and a choice of picture."""
+"""What the two kinds of power analysis share: a curve, and where it reaches a target."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,6 @@ from scipy import optimize
 
 from diffdiff import parameters as p
 from diffdiff.linalg.threads import serial_blas
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def curve(power: Callable[[float], float], sizes: Any, name: str) -> pd.Series:
@@ -30,13 +27,3 @@ def where_it_reaches(power: Callable[[float], float], target: float, start: floa
     while power(high) < target:
         low, high = high, 2 * high
     return float(optimize.brentq(lambda size: power(size) - target, low, high, xtol=1e-12 * abs(high)))
-
-
-def picture(
-    kind: "str | Axes | None", ax: "Axes | None", kinds: list[str]
-) -> tuple[str | None, "Axes | None"]:
-    """Check the arguments of a `plot` that has several. Like any other, it also takes the Axes first."""
-    if hasattr(kind, "figure") and not isinstance(kind, str) and ax is None:
-        return None, kind
-    p.check({"kind": kind}, {"kind": p.optional(p.one_of(*kinds))})
-    return None if kind is None else str(kind), ax

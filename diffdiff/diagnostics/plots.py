@@ -8,6 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from diffdiff import parameters as p
 from diffdiff.diagnostics.placebo.permutation import PermutationTest
 from diffdiff.diagnostics.study import Study
 from diffdiff.inference.intervals import pointwise_critical_value
@@ -28,6 +29,14 @@ from diffdiff.results.summary import level
 
 _GREEN = "#009E73"
 _AXES = {"fake_timing": "Periods by which the start is moved back", "fake_group": "Fake group"}
+
+
+def chosen(kind: str | Axes | None, ax: Axes | None, kinds: list[str]) -> tuple[str | None, Axes | None]:
+    """Check the arguments of a `plot` that has several. Like any other, it also takes the Axes first."""
+    if isinstance(kind, Axes) and ax is None:
+        return None, kind
+    p.check({"kind": kind}, {"kind": p.optional(p.one_of(*kinds))})
+    return None if kind is None else str(kind), ax
 
 
 def sensitivity(table: pd.DataFrame, usual: Estimate, meaning: str, subject: str, ax: Axes | None) -> Axes:

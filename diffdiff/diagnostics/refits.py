@@ -38,10 +38,13 @@ class Row(NamedTuple):
         if not np.isfinite(results.att):
             return cls(failure="The effect is not identified.")
         n_obs, n_units = (getattr(results, name, np.nan) for name in ("n_obs", "n_units"))
-        if not 0 < getattr(results, "se", np.nan) < np.inf:
-            return cls(results.att, n_obs=n_obs, n_units=n_units)
-        lower, upper = results.conf_int
-        return cls(results.att, results.se, results.p_value, lower, upper, n_obs, results.df, n_units)
+        row = cls(results.att, n_obs=n_obs, n_units=n_units)
+        if 0 < getattr(results, "se", np.nan) < np.inf:
+            lower, upper = results.conf_int
+            row = row._replace(
+                se=results.se, p_value=results.p_value, lower=lower, upper=upper, df=results.df
+            )
+        return row._replace(failure="It has no standard error.") if np.isnan(row.p_value) else row
 
 
 def last_step(estimator: Any) -> Any:

@@ -5,7 +5,6 @@ import doctest
 import inspect
 import json
 import pickle
-import re
 import sys
 
 import pandas as pd
@@ -16,7 +15,7 @@ from sklearn.exceptions import NotFittedError
 
 import diffdiff as dd
 from tests.diagnostics.helpers import STUDY
-from tests.helpers import ROLES, saying, simulate
+from tests.helpers import ROLES, documented_parameters, saying, simulate
 from tests.registry import DIAGNOSTICS
 
 PANEL = simulate(16).rename(columns={"id": "<b>id</b>"})
@@ -34,9 +33,8 @@ each = pytest.mark.parametrize(("tool", "data"), CALLS.values(), ids=CALLS)
 
 @pytest.mark.parametrize("cls", DIAGNOSTICS)
 def test_parameters_are_keyword_only_and_documented(cls):
-    documented = re.findall(r"\w+", " ".join(re.findall(r"^(\w[\w, ]*) : ", inspect.getdoc(cls), re.M)))
     parameters = inspect.signature(cls).parameters
-    assert sorted(name for name in documented if not name.endswith("_")) == sorted(parameters)
+    assert documented_parameters(cls) == sorted(parameters)
     assert all(each.kind == each.KEYWORD_ONLY for each in parameters.values())
     failed, attempted = doctest.testmod(sys.modules[cls.__module__])
     assert (failed, attempted > 0, hasattr(cls, "score")) == (0, True, False)

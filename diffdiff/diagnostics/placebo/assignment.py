@@ -10,7 +10,7 @@ import pandas as pd
 from diffdiff.arrays import Floats, Ints, elapsed, one_for_each
 from diffdiff.data.adoption import from_first_treat
 from diffdiff.data.columns import Column, encode, label_order, read_binary
-from diffdiff.data.effect_term import effect_column
+from diffdiff.data.effect_term import columns_and_effect
 from diffdiff.data.formulas import Formula
 from diffdiff.data.frames import Table
 from diffdiff.data.observations import Reader
@@ -39,7 +39,7 @@ class Assignment:
 
     def timing(self, assignment: Hashable, notes: Notes) -> tuple[Column, Timing]:
         """The groups' column, and their timing."""
-        columns = self._candidates(notes) if assignment is None else [self.column("assignment", assignment)]
+        columns = self._candidates(notes) if assignment is None else [self._column("assignment", assignment)]
         for column in columns:
             try:
                 timing = self._timing_by(column)
@@ -60,7 +60,7 @@ class Assignment:
         """The clusters, if they are one column and hold whole units; and else the units."""
         psus = listed(self.roles.survey.psu)[:1] if self.roles.survey else []
         clusters, unit = self.roles.clusters or psus, self.reader.usable.roles.unit
-        columns = [self.column("assignment", name) for name in clusters if len(clusters) == 1]
+        columns = [self._column("assignment", name) for name in clusters if len(clusters) == 1]
         if columns and self.reader.units.collapse(encode(columns[0].values)[0][self.usable]) is None:
             columns = []
         if set(clusters) - {unit} and not columns:
@@ -69,17 +69,24 @@ class Assignment:
                 "treatment was given to larger groups, pass those as `assignment`, or permutations will "
                 "reject too often."
             )
-        columns += [] if unit is None else [self.column("assignment", unit)]
+        columns += [] if unit is None else [self._column("assignment", unit)]
         if not columns:
             raise ParameterError("Give `assignment`: the column of the groups that were treated or not.")
         return columns
 
-    def column(self, role: str, name: Hashable) -> Column:
+    def strata(self, name: Hashable, layout: Layout, groups: Column) -> Ints:
+        """Each group's stratum."""
+        if name is None:
+            return np.zeros(len(layout.labels), dtype=np.int64)
+        column = self._column("strata", name)
+        return _by_group(layout, _numbered(column, self.usable)[1][self.usable], column, groups)
+
+    def _column(self, role: str, name: Hashable) -> Column:
         return Table(self.frame).columns([(role, name)])[0]
 
     def _timing_by(self, groups: Column) -> Timing:
         reader, columns = self.reader, dict(self.reader.columns)
-        labels, group = _number_groups(groups, self.usable)
+        labels, group = _numbered(groups, self.usable)
         if self.roles.formula is not None:
             columns |= self._flags_of_formula(group[self.usable])
         if not {"first_treat", "treatment", "treated"} & set(columns) or not {"time", "post"} & set(columns):
@@ -92,7 +99,7 @@ class Assignment:
         anticipation = float(elapsed(getattr(self.estimator, "anticipation", 0)))
         if column := columns.get("first_treat"):
             cohort, cohorts = from_first_treat(column, reader.units, timeline, Notes())
-            starts = cohorts.starts[by_group(layout, cohort[reader.units.codes], column, groups)]
+            starts = cohorts.starts[_by_group(layout, cohort[reader.units.codes], column, groups)]
             known = dict(zip(cohorts.starts, cohorts.labels, strict=True))
             return Adoption.of(layout, starts, anticipation, {}, column.name, known)
         flags = {role: each for role, each in columns.items() if role in ("treatment", "treated", "post")}
@@ -100,7 +107,10 @@ class Assignment:
 
     def _flags_of_formula(self, member: Ints) -> dict[str, Column]:
         """Of the effect's two 0/1 columns, `treated` is the one that is constant within groups."""
-        effect, names = effect_column(self.reader, self.estimator.effect_term), Table(self.frame).names
+        effect, names = (
+            columns_and_effect(self.reader, self.estimator.effect_term)[1],
+            Table(self.frame).names,
+        )
         sources = [
             [factor]
             if factor in names
@@ -109,7 +119,7 @@ class Assignment:
         ]
         try:
             (first,), (second,) = sources
-            columns = [self.column("covariate", name).take(self.usable) for name in (first, second)]
+            columns = [self._column("covariate", name).take(self.usable) for name in (first, second)]
             columns = [column.holding(read_binary(column, Notes())) for column in columns]
         except ValueError:
             raise DataError(
@@ -122,7 +132,7 @@ class Assignment:
         }
 
 
-def by_group(layout: Layout, values: Ints, column: Column, groups: Column) -> Ints:
+def _by_group(layout: Layout, values: Ints, column: Column, groups: Column) -> Ints:
     """Each group's one code, from those of the usable rows."""
     chosen = one_for_each(layout.member, len(layout.labels), values)
     _refuse_differences(layout, chosen[layout.member] != values, column, groups)
@@ -138,8 +148,8 @@ def _refuse_differences(layout: Layout, differs: Any, column: Column, groups: Co
         )
 
 
-def _number_groups(column: Column, usable: Ints) -> tuple[pd.Index, Ints]:
-    """The labels of the groups with a usable row, in order, and each row's position among them."""
+def _numbered(column: Column, usable: Ints) -> tuple[pd.Index, Ints]:
+    """The labels that have a usable row, in order, and each row's position among them."""
     codes, labels = encode(column.values)
     present = np.unique(codes[usable])
     present = present[label_order(labels[present])]
@@ -153,7 +163,7 @@ def _from_flags(layout: Layout, columns: dict[str, Column], groups: Column, anti
     values = {role: column.values.to_numpy(float) for role, column in columns.items()}
     n_groups, n_periods = len(layout.labels), len(layout.timeline.values)
     if "treated" in values:
-        by_group(layout, values["treated"].astype(np.int64), columns["treated"], groups)
+        _by_group(layout, values["treated"].astype(np.int64), columns["treated"], groups)
     cell = layout.member * n_periods + layout.period
     row = one_for_each(cell, n_groups * n_periods, np.arange(1, len(cell) + 1)).reshape(n_groups, -1) - 1
     for role, each in values.items():

@@ -11,13 +11,12 @@ from sklearn.pipeline import Pipeline
 from diffdiff import parameters as p
 from diffdiff.arrays import Ints
 from diffdiff.base import Fittable, estimator
-from diffdiff.data.columns import Column, encode, label_order
 from diffdiff.data.frames import Table
 from diffdiff.data.missing import complete_rows
-from diffdiff.diagnostics.placebo.assignment import Assignment, by_group
+from diffdiff.diagnostics.placebo.assignment import Assignment
 from diffdiff.diagnostics.placebo.results import TESTS, PlaceboResults
 from diffdiff.diagnostics.placebo.runs import Runs
-from diffdiff.diagnostics.placebo.timing import Adoption, Layout, Timing
+from diffdiff.diagnostics.placebo.timing import Adoption, Timing
 from diffdiff.diagnostics.refits import ESTIMATOR, Refitter, last_step
 from diffdiff.errors import DataError, Notes, ParameterError, count, quoted
 from diffdiff.results.estimate import Estimate
@@ -139,7 +138,7 @@ class PlaceboTests(Fittable[PlaceboResults]):
             timing = assignment.timing(groups.name, notes)[1]
         headline = _headline(real, self.alpha or getattr(step, "alpha", 0.05))
         runs = Runs(refitter, timing, counts["n_units"], headline.alpha, seed, self.n_jobs, notes)
-        found = self._run_tests(chosen, runs, self._strata(assignment, timing.layout, groups))
+        found = self._run_tests(chosen, runs, assignment.strata(self.strata, timing.layout, groups))
         design = (
             f"{count(len(timing.kind), 'group')} of {groups.name}, {timing.ever[timing.kind].sum():,} treated"
         )
@@ -195,19 +194,13 @@ class PlaceboTests(Fittable[PlaceboResults]):
     def _complete(self, df: Any, time: Hashable, missing: str, notes: Notes) -> pd.DataFrame:
         """As a pandas frame, without the rows that lack a column which the estimator itself may not read."""
         named = {"unit": self.unit, "time": time, "assignment": self.assignment, "strata": self.strata}
-        table, wanted = Table(df), [(role, name) for role, name in named.items() if name is not None]
-        frame = table.take(slice(None))
+        wanted = [(role, name) for role, name in named.items() if name is not None]
+        frame = Table(df).take(slice(None))
+        table = Table(frame)
+        keep = complete_rows(table.columns(wanted), missing, notes) if wanted else np.True_
         if levels := [name for name in table.names if name not in frame.columns]:
             frame = frame.reset_index(levels)
-        keep = complete_rows(table.columns(wanted), missing, notes) if wanted else np.True_
         return frame if keep.all() else frame[keep]
-
-    def _strata(self, assignment: Assignment, layout: Layout, groups: Column) -> Ints:
-        if self.strata is None:
-            return np.zeros(len(layout.labels), dtype=np.int64)
-        column = assignment.column("strata", self.strata).take(layout.usable)
-        codes, labels = encode(column.values)
-        return by_group(layout, np.argsort(label_order(labels))[codes], column, groups)
 
 
 def _prepared(estimator: Any, df: Any, notes: Notes) -> Any:

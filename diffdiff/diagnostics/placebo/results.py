@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from diffdiff.diagnostics.curves import picture
 from diffdiff.diagnostics.placebo.permutation import PermutationTest
 from diffdiff.errors import examples
 from diffdiff.results.base import Results
@@ -57,17 +56,7 @@ class PlaceboResults(Results):
 
     def to_dict(self) -> dict[str, Any]:
         """The real fit's headline, the notes and each test's columns, as plain Python values."""
-        tests: dict[str, Any] = dict.fromkeys(TESTS)
-        for test in self._tests:
-            frame = self._frame(test)
-            cases = [case if isinstance(case, int | float) else str(case) for case in frame.index.tolist()]
-            tests[test] = {"case": cases, **frame.to_dict("list")}
-        if dealt := self.permutation:
-            tests["permutation"] = {
-                name: getattr(dealt, name) for name in ("statistic", "p_value", "exact", "n_failed")
-            }
-        if self.fake_group is not None:
-            tests["fake_group"] = self.fake_group.to_dict()
+        tests = {test: _as_plain(self._tests.get(test)) for test in TESTS}
         return super().to_dict() | tests | {"jackknife_se": self.jackknife_se}
 
     def plot(self, kind: "str | Axes | None" = None, ax: "Axes | None" = None) -> "Axes":  # type: ignore[override]
@@ -80,7 +69,7 @@ class PlaceboResults(Results):
         """
         from diffdiff.diagnostics import plots
 
-        kind, ax = picture(kind, ax, list(self._tests))
+        kind, ax = plots.chosen(kind, ax, list(self._tests))
         tests = [kind] if kind else list(self._tests)
         panels = plots.panels(len(tests)) if ax is None else [ax]
         for test, panel in zip(tests, panels, strict=False):
@@ -132,3 +121,12 @@ class PlaceboResults(Results):
         if np.isfinite(self.jackknife_se):
             facts.append(("Jackknife", f"std. error {self.jackknife_se:{style}}"))
         return facts
+
+
+def _as_plain(found: Any) -> dict[str, Any] | None:
+    if isinstance(found, PermutationTest):
+        return {name: getattr(found, name) for name in ("statistic", "p_value", "exact", "n_failed")}
+    if isinstance(found, pd.DataFrame):
+        cases = [case if isinstance(case, int | float) else str(case) for case in found.index.tolist()]
+        return {"case": cases, **found.to_dict("list")}
+    return None if found is None else found.to_dict()

@@ -96,9 +96,7 @@ class Runs:
     ) -> pd.DataFrame:
         label = test.replace("_", " ").capitalize()
         rows = pd.DataFrame(run_each(partial(_row, self.refitter, change), tasks, self.n_jobs, label))
-        self.failures[test] = [
-            text or "It has no standard error." for text in rows["failure"][rows[needed].isna()]
-        ]
+        self.failures[test] = rows["failure"][rows[needed].isna()].tolist()
         return rows
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from diffdiff.arrays import Ints
 from diffdiff.data.formulas import ModelFormula
+from diffdiff.data.reading import absorbed_columns
 from diffdiff.data.roles import Roles
 from diffdiff.diagnostics.power.noise import Noise
 from diffdiff.errors import ParameterError, listing
@@ -54,7 +55,7 @@ def columns_to_write(estimator: Any) -> dict[Hashable, str]:
     """The role of each column that the estimator names. Raises if one has no role that can be simulated."""
     roles = Roles.of(estimator)
     named = roles.named() + roles.of_survey() + [("covariate", name) for name in listed(roles.covariates)]
-    named += [("absorb", name) for entry in listed(roles.absorb) for name in _parts(entry)]
+    named += [("absorb", name) for entry in listed(roles.absorb) for name in absorbed_columns(entry, [])]
     named += [] if roles.formula is None else _in_formula(ModelFormula.parse(roles.formula))
     named += [("cluster", name) for name in roles.clusters if name == roles.unit]
     others = {name for role, name in named if role != "cluster" and role in WRITTEN}
@@ -70,10 +71,6 @@ def columns_to_write(estimator: Any) -> dict[Hashable, str]:
             "product such as treated*post. For anything else, pass a `generator`."
         )
     return columns
-
-
-def _parts(absorbed: Hashable) -> list[Hashable]:
-    return [name.strip() for name in absorbed.split("^")] if isinstance(absorbed, str) else [absorbed]
 
 
 def _in_formula(formula: ModelFormula) -> list[tuple[str, Hashable]]:

@@ -21,7 +21,7 @@ def simulate(simulation: Simulation, effect: float | None, notes: Notes) -> Powe
     truth, side = effect or 0.0, simulation.test.sides[0]
     rows = simulation.rows(truth)
     fits, usable = simulation.fits(truth, rows), rows.dropna(subset="margin")
-    _caution(rows, truth, simulation.test.alpha, notes)
+    _caution(rows, usable, truth, simulation.test.alpha, notes)
     shifts = isinstance(simulation.generator, Sampler) and simulation.only_shifts(truth, rows)
     if np.isnan(crossing := fits.crossing() if shifts else simulation.crossing(fits)):
         notes.warn("No effect was found at which the simulated power is `target_power`, so `mde` is NaN.")
@@ -70,11 +70,8 @@ def _coverage(usable: pd.DataFrame, truth: float) -> float:
     return float(((usable["lower"] <= truth) & (truth <= usable["upper"])).mean())
 
 
-def _caution(rows: pd.DataFrame, truth: float, alpha: float, notes: Notes) -> None:
-    usable, reason = (
-        rows.dropna(subset="margin"),
-        next(filter(None, rows["failure"]), "It has no standard error."),
-    )
+def _caution(rows: pd.DataFrame, usable: pd.DataFrame, truth: float, alpha: float, notes: Notes) -> None:
+    reason = next(filter(None, rows["failure"]), "")
     if usable.empty:
         raise DataError(
             f"The `estimator` failed on all {len(rows):,} simulated data sets. The first: {reason}"

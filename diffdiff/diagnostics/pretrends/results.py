@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from diffdiff.arrays import Floats
-from diffdiff.diagnostics.curves import curve, picture
+from diffdiff.diagnostics.curves import curve
 from diffdiff.diagnostics.pretrends.passing import PreTest
 from diffdiff.diagnostics.study import Study
 from diffdiff.results.base import Findings
@@ -91,7 +91,7 @@ class PreTrendsResults(Findings):
         """
         from diffdiff.diagnostics import plots
 
-        kind, ax = picture(kind, ax, ["trend", "power"])
+        kind, ax = plots.chosen(kind, ax, ["trend", "power"])
         if kind != "power":
             return plots.pre_trends(self.to_frame(), self._study, self._test.alpha, ax)
         reach = (

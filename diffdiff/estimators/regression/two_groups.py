@@ -13,7 +13,7 @@ from diffdiff.data.frames import Table
 from diffdiff.data.observations import Observations, Reader, Term
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
-from diffdiff.errors import Notes, ParameterError, listing
+from diffdiff.errors import Notes, ParameterError, quoted
 from diffdiff.estimators.regression.base import Regression
 from diffdiff.estimators.regression.cautions import Sides
 from diffdiff.ols.model import Model
@@ -88,12 +88,12 @@ class DifferenceInDifferences(Regression[RegressionResults]):
         roles = {name: getattr(self, name) for name in ("outcome", "treated", "post")}
         if self.formula is not None:
             roles["covariates"] = self.covariates
-            if given := [f"`{name}`" for name, value in roles.items() if value is not None]:
+            if given := [name for name, value in roles.items() if value is not None]:
                 raise ParameterError(
-                    f"`formula` names the outcome and every term, so leave out {listing(given)}."
+                    f"`formula` names the outcome and every term, so leave out {quoted(given)}."
                 )
-        elif absent := [f"`{name}`" for name, value in roles.items() if value is None]:
-            raise ParameterError(f"Give {listing(absent)}, or a `formula` such as 'y ~ treated*post'.")
+        elif absent := [name for name, value in roles.items() if value is None]:
+            raise ParameterError(f"Give {quoted(absent)}, or a `formula` such as 'y ~ treated*post'.")
         elif self.effect_term is not None:
             raise ParameterError(
                 "`effect_term` needs a `formula`. With column roles the effect is their product."
