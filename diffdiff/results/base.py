@@ -46,9 +46,9 @@ class Findings(ABC):
     def _page(self, title: str, sections: list[Section]) -> Summary:
         return Summary.of(title, [*sections, Bullets("Notes", self.notes)] if self.notes else sections)
 
-    def _plain(self, *names: str) -> dict[str, Any]:
-        """Some fields, and the notes."""
-        return {name: getattr(self, name) for name in names} | {"notes": list(self.notes)}
+    def _plain(self, *names: str, **more: Any) -> dict[str, Any]:
+        """Some fields, any more values, and last the notes."""
+        return {name: getattr(self, name) for name in names} | more | {"notes": list(self.notes)}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -94,7 +94,7 @@ class Results(Findings):
     def to_dict(self) -> dict[str, Any]:
         """The headline effect, the counts and the notes, as plain Python values."""
         survey = {"survey": asdict(self.survey)} if self.survey else {}
-        return {"estimator": self.estimator, **self._plain(*_HEADLINE), **survey}
+        return {"estimator": self.estimator, **self._plain(*_HEADLINE, **survey)}
 
     def summary(self) -> Summary:
         """The fit on one page, for a terminal or a notebook."""
