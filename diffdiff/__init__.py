@@ -18,8 +18,10 @@ from diffdiff.estimators.regression.two_way import TwoWayFixedEffects
 from diffdiff.estimators.staggered.callaway_santanna import CallawaySantAnna
 from diffdiff.estimators.staggered.stacked import StackedDiD
 from diffdiff.estimators.staggered.sun_abraham import SunAbraham
+from diffdiff.estimators.synthetic.synthetic_did import SyntheticControl, SyntheticDiD
 from diffdiff.estimators.triple.staggered import StaggeredTripleDifference
 from diffdiff.estimators.triple.two_groups import TripleDifference
+from diffdiff.estimators.trop.trop import TROP
 from diffdiff.estimators.wooldridge.wooldridge_did import WooldridgeDiD
 from diffdiff.results.effects import Effects
 from diffdiff.survey_means import aggregate_survey
@@ -27,6 +29,7 @@ from diffdiff.survey_means import aggregate_survey
 __version__ = "0.5.0"
 
 __all__ = [
+    "TROP",
     "BaconDecomposition",
     "CallawaySantAnna",
     "Conley",
@@ -45,6 +48,8 @@ __all__ = [
     "StaggeredTripleDifference",
     "SunAbraham",
     "SurveyDesign",
+    "SyntheticControl",
+    "SyntheticDiD",
     "TripleDifference",
     "TwoStageDiD",
     "TwoWayFixedEffects",

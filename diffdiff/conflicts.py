@@ -38,7 +38,7 @@ def _with_survey(given: Roles, survey: SurveyDesign, is_least_squares: bool) -> 
             f"With weight_type={survey.weight_type!r}, `psu` is the one column to cluster on: it has no "
             "stages, and does not go with `Conley`. Pass `cluster` instead."
         )
-    if given.design and isinstance(given.vcov, str):
+    if given.design and isinstance(given.vcov, str) and given.vcov != "bootstrap":
         raise ParameterError(f"`survey` has its own variance, so leave out vcov={given.vcov!r}.")
     if survey.replicate_weights is not None and set(given.clusters) - {given.unit}:
         raise ParameterError("`replicate_weights` hold the design's clusters, so leave `cluster` out.")

@@ -7,7 +7,7 @@ from diffdiff import parameters as p
 from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.errors import ParameterError
 
-__all__ = ["make_staggered", "make_survey", "make_triple_difference", "make_two_group"]
+__all__ = ["make_factor_panel", "make_staggered", "make_survey", "make_triple_difference", "make_two_group"]
 
 _RULES = {
     "n_units": p.whole_number(2),
@@ -17,6 +17,8 @@ _RULES = {
     "start": p.optional(p.whole_number(2)),
     "treated": p.PROBABILITY,
     "eligible": p.PROBABILITY,
+    "n_treated": p.whole_number(1),
+    "n_factors": p.whole_number(0),
     "n_strata": p.whole_number(1),
     "n_psu": p.whole_number(2),
     "n_regions": p.whole_number(2),
@@ -106,9 +108,7 @@ def make_two_group(
         With the columns of `make_staggered`, and the 0/1 columns treated and post.
     """
     p.check(locals(), _RULES)
-    start = n_periods // 2 + 1 if start is None else start
-    if start > n_periods:
-        raise ParameterError(f"`start` is {start}, but there are only {n_periods} periods.")
+    start = _checked_start(n_periods // 2 + 1 if start is None else start, n_periods)
     rng = p.generator(random_state)
     x, level = rng.normal(size=(2, n_units))
     first_treat = np.zeros(n_units, dtype=np.int64)
@@ -235,6 +235,66 @@ def make_survey(
         df["x"] = fresh[0]
     design = {"region": region + 1, "stratum": stratum + 1, "psu": psu + 1, "weight": weight, "fpc": fpc}
     return df.assign(**{name: values.repeat(n_periods) for name, values in design.items()})
+
+
+def make_factor_panel(
+    n_units: int = 50,
+    n_periods: int = 30,
+    *,
+    n_treated: int = 5,
+    start: int | None = None,
+    n_factors: int = 2,
+    effect: float = 1.0,
+    growth: float = 0.0,
+    confounding: float = 1.0,
+    noise: float = 0.5,
+    random_state: p.RandomState = None,
+) -> pd.DataFrame:
+    """Simulate a balanced panel in which units respond differently to common trends, and a few are treated.
+
+    The untreated outcome has unit and period effects, and the sum over factors of a unit's loading times a
+    random walk that drifts upward. The treated have higher loadings, so trends are not parallel.
+
+    Parameters
+    ----------
+    n_units, n_periods : int
+        The size of the panel. Both are numbered from 1.
+    n_treated : int, default 5
+        The last units, which are treated from `start` on.
+    start : int, optional
+        By default the first period of the last fifth.
+    n_factors : int, default 2
+        The common trends.
+    confounding : float, default 1
+        Loadings are uniform between −1 and 1 for the controls. For the treated they have half that spread,
+        around half this number, so that up to 1 they lie within the controls' range.
+    effect, growth, noise, random_state
+        As in `make_staggered`, with a noise of 0.5 by default.
+
+    Returns
+    -------
+    DataFrame
+        With the columns of `make_two_group`. `x` is part of a unit's level, and says nothing of its trend.
+    """
+    p.check(locals(), _RULES)
+    start = _checked_start(n_periods - max(n_periods // 5, 1) + 1 if start is None else start, n_periods)
+    if n_treated >= n_units:
+        raise ParameterError(
+            f"`n_treated` is {n_treated}, which leaves none of {n_units} units as a control."
+        )
+    rng, is_treated = p.generator(random_state), np.arange(n_units) >= n_units - n_treated
+    x, level = 0.5 * rng.normal(size=(2, n_units))
+    df = _panel(start * is_treated, n_periods, x, level, (effect, growth), 0, noise, rng)
+    loadings = rng.uniform(-1, 1, (n_units, n_factors))
+    loadings[is_treated] = (loadings[is_treated] + confounding) / 2
+    df["outcome"] += (loadings @ rng.normal(0.1, 0.5, (n_factors, n_periods)).cumsum(axis=1)).ravel()
+    return _with_groups(df)
+
+
+def _checked_start(start: int, n_periods: int) -> int:
+    if start > n_periods:
+        raise ParameterError(f"`start` is {start}, but there are only {n_periods} periods.")
+    return start
 
 
 def _staggered_starts(

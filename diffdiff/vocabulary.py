@@ -27,7 +27,7 @@ def _column(meaning: str, required: bool = False) -> Parameter:
     )
 
 
-def _choice(choices: tuple[str, ...], meaning: str) -> Parameter:
+def choice(choices: tuple[str, ...], meaning: str) -> Parameter:
     """The first choice is the default."""
     quoted = [f'"{choice}"' for choice in choices]
     return Parameter(p.one_of(*choices), f"{{{', '.join(quoted)}}}, default {quoted[0]}", meaning)
@@ -84,8 +84,8 @@ VOCABULARY = {
     "vcov": Parameter(
         p.optional(CONLEY), "Conley, optional", "For standard errors that let nearby places be correlated."
     ),
-    "method": _choice(("dr", "ipw", "reg"), "Doubly robust, propensity weights, or outcome regression."),
-    "control_group": _choice(("never_treated", "not_yet_treated"), "Who the cohorts are compared with."),
+    "method": choice(("dr", "ipw", "reg"), "Doubly robust, propensity weights, or outcome regression."),
+    "control_group": choice(("never_treated", "not_yet_treated"), "Who the cohorts are compared with."),
     "anticipation": Parameter(
         p.NOT_NEGATIVE,
         "float, default 0",
@@ -97,9 +97,9 @@ VOCABULARY = {
         "int, default 0",
         "Draws of the wild cluster bootstrap, which replaces the effects' p-values and intervals.",
     ),
-    "bootstrap_weights": _choice(MULTIPLIERS, "The distribution of the bootstrap's multipliers."),
-    "missing": _choice(("drop", "raise"), "What to do with rows that hold a missing or infinite value."),
-    "rank_deficient_action": _choice(
+    "bootstrap_weights": choice(MULTIPLIERS, "The distribution of the bootstrap's multipliers."),
+    "missing": choice(("drop", "raise"), "What to do with rows that hold a missing or infinite value."),
+    "rank_deficient_action": choice(
         ("warn", "error", "silent"), "What to do about constant or collinear columns, which are dropped."
     ),
     "alpha": Parameter(p.PROBABILITY, "float, default 0.05", "Intervals and bands have level 1 − alpha."),

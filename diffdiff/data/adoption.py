@@ -57,17 +57,14 @@ def from_treatment(
 ) -> tuple[Ints, Cohorts]:
     """Each unit's cohort, from a 0/1 column: the first period in which it is seen treated."""
     n_periods = len(timeline.values)
-    on = column.values.to_numpy() == 1
-    first_on, last_off = np.full(len(units), n_periods), np.full(len(units), -1)
-    np.minimum.at(first_on, units.codes[on], period[on])
-    np.maximum.at(last_off, units.codes[~on], period[~on])
+    first_on, last_off = first_on_last_off(column, units, period, n_periods)
     if (switches := last_off >= first_on).any():
         problem = f"is 0 in or after the first treated period of {units.describe(np.flatnonzero(switches))}"
         if must_stay_on:
             raise column.error(
                 f"{problem}, but this estimator needs a treatment that stays on. Use `first_treat` for the "
                 "effect of ever having been treated. A treatment that switches off calls for "
-                "TwoWayFixedEffects or the ChaisemartinDHaultfoeuille estimator."
+                "TROP, TwoWayFixedEffects or the ChaisemartinDHaultfoeuille estimator."
             )
         notes.warn(
             f"The {column} {problem}: it switches off. Each unit's first 1 was taken as its start, so the "
@@ -90,6 +87,15 @@ def from_treatment(
         np.append(timeline.values, np.inf)[occurring], list(occurring), timeline
     )
     return cohort[code], cohorts
+
+
+def first_on_last_off(column: Column, units: Units, period: Ints, n_periods: int) -> tuple[Ints, Ints]:
+    """Each unit's first period with a 1, or else `n_periods`; and its last with a 0, or else −1."""
+    on = column.values.to_numpy() == 1
+    first_on, last_off = np.full(len(units), n_periods), np.full(len(units), -1)
+    np.minimum.at(first_on, units.codes[on], period[on])
+    np.maximum.at(last_off, units.codes[~on], period[~on])
+    return first_on, last_off
 
 
 def from_groups(

@@ -25,7 +25,7 @@ def to_panel(rows: Rows, periods_apart: bool = False) -> list[Panel]:
     centred by themselves, which keeps the digits of one whose level moves over time.
     """
     units = rows.units
-    scatter, seen = _placement(rows)
+    scatter, seen = placement(rows)
 
     def by_unit(values: Floats) -> Floats:
         constant = units.collapse(values)
@@ -80,7 +80,7 @@ def to_cross_sections(rows: Rows) -> list[CrossSections]:
     return [data.take(piece) for piece in _pieces(rows, data.cluster, order)]
 
 
-def _placement(rows: Rows) -> tuple[Callable[[Any], Any], Bools]:
+def placement(rows: Rows) -> tuple[Callable[[Any], Any], Bools]:
     """A function that lays a column out as periods by units, and the places that have a row."""
     units = rows.units
     shape = n_periods, n_units = len(rows.timeline.values), len(units)

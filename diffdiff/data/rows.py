@@ -54,7 +54,7 @@ def read_rows(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
     """Read a design in which each unit adopts once, and lies in one cluster."""
     roles.timing("first_treat", "treatment")
     reader = Reader(read_columns(df, roles, missing, notes), notes)
-    return _rows(reader, *reader.adoption())
+    return rows_of(reader, *reader.adoption())
 
 
 def read_two_periods(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
@@ -66,10 +66,10 @@ def read_two_periods(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
         reader.values("treated") == 0, treated, "It must mark the adopting group both before and after."
     )
     cohorts = Cohorts(np.array([1, np.inf]), (1, "never treated"))
-    return _rows(reader, treated, untreated.astype(np.int64), cohorts)
+    return rows_of(reader, treated, untreated.astype(np.int64), cohorts)
 
 
-def _rows(reader: Reader, adoption: Column, cohort: Ints, cohorts: Cohorts) -> Rows:
+def rows_of(reader: Reader, adoption: Column, cohort: Ints, cohorts: Cohorts) -> Rows:
     (cycle, timeline), terms = reader.cycle, reader.covariates()
     cluster, key = read_clusters(reader.usable.playing("cluster"), reader.units)
     return Rows(

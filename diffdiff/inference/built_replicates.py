@@ -40,17 +40,21 @@ def _jackknife(stage: Stage) -> ByPsu:
     return multipliers
 
 
-def _rao_wu(stage: Stage, seed: int) -> ByPsu:
-    """Rao and Wu (1988): n − 1 of a stratum's n PSUs, drawn with replacement."""
+def rao_wu_counts(stage: Stage) -> Callable[[np.random.Generator], Ints]:
+    """Rao and Wu (1988): how often each PSU comes up, where n − 1 of a stratum's n are drawn."""
     order, stratum = _in_order(stage)
-    first, n = np.flatnonzero(np.diff(stratum, prepend=-1)), stage.n[stage.stratum]
-    sizes = n[order[first]]
+    first = np.flatnonzero(np.diff(stratum, prepend=-1))
+    sizes = stage.n[stage.stratum[order[first]]]
     starts, choices = first.repeat(sizes - 1), sizes.repeat(sizes - 1)
+    return lambda rng: np.bincount(order[starts + rng.integers(choices)], minlength=len(order))
+
+
+def _rao_wu(stage: Stage, seed: int) -> ByPsu:
+    counts, n = rao_wu_counts(stage), stage.n[stage.stratum]
     shrinkage = np.sqrt(stage.unsampled)[stage.stratum] * (n > 1)
 
     def multipliers(replicate: int) -> Floats:
-        drawn = order[starts + np.random.default_rng([seed, replicate]).integers(choices)]
-        return 1 - shrinkage + shrinkage * np.bincount(drawn, minlength=len(n)) * ratio(n, n - 1)
+        return 1 - shrinkage + shrinkage * counts(np.random.default_rng([seed, replicate])) * ratio(n, n - 1)
 
     return multipliers
 

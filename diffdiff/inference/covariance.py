@@ -254,7 +254,26 @@ class ResampledCovariance(Covariance):
         """The deviations, scaled so that each variance is from its own refits, in a valid covariance."""
         known = np.isfinite(self.refits)
         values, n = np.where(known, self.refits, 0), known.sum(axis=1, keepdims=True)
-        return (values - ratio(values.sum(axis=1, keepdims=True), n)) * known * np.sqrt(ratio(1, n - 1))
+        return (values - ratio(values.sum(axis=1, keepdims=True), n)) * known * np.sqrt(self._share(n))
+
+    def _share(self, n: Ints) -> Floats:
+        """That of each squared deviation in a variance from n refits."""
+        return ratio(1, n - 1)
+
+
+@dataclass(frozen=True)
+class DrawnCovariance(ResampledCovariance):
+    """A multiple of the refits' mean squared deviation: 1 for draws, and n − 1 for a jackknife."""
+
+    factor: float
+
+    def matrix(self) -> Floats:
+        matrix, unknown = super().matrix(), np.isfinite(self.refits).sum(axis=1) < 2
+        matrix[unknown] = matrix[:, unknown] = np.nan
+        return matrix
+
+    def _share(self, n: Ints) -> Floats:
+        return ratio(self.factor, n)
 
 
 @dataclass(frozen=True)

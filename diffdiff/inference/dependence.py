@@ -85,6 +85,19 @@ class Dependence:
                 f"{', or the Bartlett kernel' * (self.sites.conley.kernel == 'uniform')}."
             )
 
+    def warn_without_df(self) -> None:
+        if self.df >= 1:
+            return
+        cause = (
+            "The design has no more PSUs than strata"
+            if self.sites.survey
+            else "There are no more rows than parameters"
+        )
+        cause = "The replicate weights have rank 1" if self.sites.replicates else cause
+        self.notes.warn(
+            f"{cause} on the rows in use, so there are no degrees of freedom, tests or intervals."
+        )
+
     def summary(self, se: float, squares: Callable[[], float]) -> SurveySummary | None:
         """`squares` gives Σ z² / w of the headline effect, whose standard error is `se`."""
         if self.sites.survey is None:
@@ -110,14 +123,7 @@ def dependence_of(
         dependence = by_design(plain, survey, bootstrap, random_state)
     if conley := plain.sites.conley:
         dependence = _in_space(dependence, conley, counts)
-    if dependence.df < 1:
-        cause = (
-            "The design has no more PSUs than strata" if survey else "There are no more rows than parameters"
-        )
-        cause = "The replicate weights have rank 1" if plain.sites.replicates else cause
-        plain.notes.warn(
-            f"{cause} on the rows in use, so there are no degrees of freedom, tests or intervals."
-        )
+    dependence.warn_without_df()
     return dependence
 
 

@@ -1,5 +1,6 @@
 """What results say of a survey's design."""
 
+import math
 from dataclasses import dataclass
 
 from diffdiff.errors import count
@@ -27,7 +28,5 @@ class SurveySummary:
         parts += [count(self.n_psu, "PSU")] if self.n_psu else []
         parts += [count(self.n_replicates, "replicate")] if self.n_replicates else []
         total = f"{self.sum_weights:{',.0f' if self.sum_weights >= 1000 else '.4g'}}"
-        return (
-            f"{', '.join(parts)}; sum of weights {total}, effective n {self.effective_n:,.0f}, "
-            f"design effect {self.design_effect:.2f}"
-        )
+        effect = "" if math.isnan(self.design_effect) else f", design effect {self.design_effect:.2f}"
+        return f"{', '.join(parts)}; sum of weights {total}, effective n {self.effective_n:,.0f}{effect}"

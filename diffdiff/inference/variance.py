@@ -20,6 +20,16 @@ ONE_CLUSTER = "There is only 1 cluster, so there are no standard errors. Choose 
 ROUNDING = 1e-14  # a standard error up to this share of an estimate's scale is rounding error
 
 
+def warn_of_few_clusters(n_clusters: int, notes: Notes) -> None:
+    if n_clusters == 1:
+        notes.warn(ONE_CLUSTER)
+    elif n_clusters < FEW_CLUSTERS:
+        notes.warn(
+            f"There are only {count(n_clusters, 'cluster')}. With fewer than {FEW_CLUSTERS}, standard errors "
+            "tend to be too small and intervals too narrow."
+        )
+
+
 @dataclass(frozen=True)
 class Variance:
     """c Σ S S' + E over M clusters, and the multiplier bootstrap if asked for, which has no c and no E.
@@ -39,13 +49,7 @@ class Variance:
     ) -> Self:
         if dependence is not None:
             return cls(n_clusters, None, dependence=dependence)
-        if n_clusters == 1:
-            notes.warn(ONE_CLUSTER)
-        elif n_clusters < FEW_CLUSTERS:
-            notes.warn(
-                f"There are only {count(n_clusters, 'cluster')}. With fewer than {FEW_CLUSTERS}, standard "
-                "errors tend to be too small and intervals too narrow."
-            )
+        warn_of_few_clusters(n_clusters, notes)
         return cls(n_clusters, bootstrap)
 
     @property

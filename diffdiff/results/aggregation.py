@@ -267,6 +267,15 @@ class RegressionCells(CellEffects):
         return self._mean(cells, row), self._mean(cells)
 
 
+@dataclass(frozen=True)
+class RefittedCells(RegressionCells):
+    """The same where the covariance comes from refits alone. Averages leave out the cells that are NaN."""
+
+    @property
+    def _counted(self) -> Bools:
+        return np.isfinite(self.estimate)
+
+
 def balanced(cohort: Ints, event_time: Floats, known: Bools, horizon: float) -> Bools:
     """The cells of the cohorts that have an effect at each event time from 0 to the horizon that any has."""
     within = known & (event_time >= 0) & (event_time <= horizon)

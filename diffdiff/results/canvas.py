@@ -54,10 +54,16 @@ def points(ax: Axes, x: Floats, frame: pd.DataFrame, style: Style, n_all: int = 
 
 
 def finish(
-    ax: Axes, xlabel: str, subject: str, handles: Sequence[Artist], alpha: float | None = None
+    ax: Axes,
+    xlabel: str,
+    subject: str,
+    handles: Sequence[Artist],
+    alpha: float | None = None,
+    zero: bool = True,
 ) -> Axes:
     """Add the line at 0, the labels and the legend; with `alpha`, its keys for intervals and the band."""
-    ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+    if zero:
+        ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(subject, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)

@@ -1,0 +1,207 @@
+"""What the estimators without scores share: their parameters, their sample, and inference by refits."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from diffdiff import progress
+from diffdiff.arrays import Floats, Ints, elapsed
+from diffdiff.base import Estimator, R, estimator
+from diffdiff.data.adoption import nothing_to_compare
+from diffdiff.data.conley import Conley
+from diffdiff.data.grid import Grid
+from diffdiff.data.roles import Roles
+from diffdiff.engines.chunks import Chunks
+from diffdiff.errors import Notes, ParameterError, count, examples, quoted
+from diffdiff.inference import resampling
+from diffdiff.inference.dependence import Dependence, by_design
+from diffdiff.inference.resampling import Scheme
+from diffdiff.inference.variance import ROUNDING, warn_of_few_clusters
+from diffdiff.linalg.least_squares import RANK_TOLERANCE, Inverse, invert
+from diffdiff.results.aggregation import RefittedCells
+
+T = TypeVar("T")
+FEW_TREATED = 5
+_FLAT = 1e-12  # a covariate that varies by this share of its size is a constant
+
+
+class CellMeans(NamedTuple):
+    """A fit's effect in each cell (cohort, period), and that cell's weight in averages."""
+
+    estimate: Floats  # (cells,), or (cells, refits)
+    size: Floats
+
+
+@dataclass(frozen=True)
+class Inference:
+    scheme: Scheme
+    design: Dependence | None = None
+
+
+@estimator
+class Refitting(Estimator[R]):
+    """Holds the whole panel, and gets its variance by fitting again."""
+
+    first_treat: str | None = None
+    treatment: str | None = None
+    covariates: Sequence[str] | str | None = None
+    n_bootstrap: int = 200
+    max_iter: int = 10_000
+
+    def _check_parameters(self) -> None:
+        why = f"needs scores, and {type(self).__name__} has none: its variance comes from refits"
+        if isinstance(self.vcov, Conley):
+            raise ParameterError(f"`vcov=Conley(...)` {why}. Pass regions as `cluster` instead.")
+        super()._check_parameters()
+        if self.survey is not None and not self.survey.refit:
+            raise ParameterError(f"The survey's `refit=False` {why}. Leave it out.")
+
+    def _by_design(self, grid: Grid, seed: int, notes: Notes, apart: bool) -> Inference:
+        """A survey's replicates, or Rao-Wu draws. PSUs with treated units may be drawn `apart`."""
+        assert grid.sites is not None and grid.sites.survey is not None
+        survey = grid.sites.survey
+        draws = survey.replicate_weights is None and survey.replicate_method in (None, "bootstrap")
+        plain = Dependence(grid.sites, grid.usage(), notes)
+        design = by_design(plain, replace(survey, replicate_method="bootstrap") if draws else survey, None, 0)
+        design.warn_without_df()
+        if not draws:
+            assert design.replicates is not None
+            self._note_unused(notes, "the survey has replicates", "n_bootstrap", "vcov")
+            scheme = resampling.replicated(grid, design.replicates, design.description)
+            if all(scheme.draw(number).times[~grid.adopts].all() for number in range(scheme.n)):
+                notes.warn(
+                    "No replicate leaves out a control, and the fit takes no account of the controls' "
+                    "weights. So the standard errors leave out the controls' noise."
+                )
+            return Inference(scheme, design)
+        unused = ("fpc", "n_replicates", "scale", "mse")
+        if given := [name for name in unused if getattr(survey, name) != getattr(type(survey), name)]:
+            notes.add(
+                f"The survey's {quoted(given)} took no part: the variance is that "
+                "of `n_bootstrap` draws with replacement."
+            )
+        stage = grid.sites.stages[0]
+        if apart:
+            whole, stage = stage, resampling.split_by_treatment(grid, stage)
+            alone = (stage.n[stage.stratum] == 1) & (whole.n[whole.stratum] > 1)
+            if n_alone := int(alone[np.unique(resampling.sampling_units(grid))].sum()):
+                notes.warn(
+                    f"In {count(n_alone, 'case')} a PSU is the only one of its stratum with treated units, "
+                    "or without. It is in every draw, so the standard errors leave out its noise."
+                )
+        return Inference(resampling.rao_wu(grid, stage, self.n_bootstrap, seed, apart), design)
+
+    def _note_unused(self, notes: Notes, reason: str, *names: str) -> None:
+        for name in self._given(*names):
+            notes.add(f"`{name}` was not used, as {reason}.")
+
+    def _each(self, work: Callable[[Any], T], tasks: Sequence[Any], label: str) -> list[T]:
+        """In order, on `n_jobs` threads."""
+
+        def run(task: Any) -> T:
+            done = work(task)
+            progress.advance(1)
+            return done
+
+        return list(Chunks(tasks, self.n_jobs).each(run, label))
+
+    def _cells(
+        self, grid: Grid, cells: tuple[Ints, Ints], fit: CellMeans, refits: CellMeans, inference: Inference
+    ) -> RefittedCells:
+        """`cells` are each one's cohort and period."""
+        scheme, design, n = inference.scheme, inference.design, len(fit.estimate)
+        # Averages take the sizes from the refits, so their own rows of the covariance stay empty.
+        covariance = scheme.covariance(
+            np.pad(fit.estimate, (0, n)),
+            np.pad(refits.estimate, ((0, n), (0, 0))),
+            np.repeat([ROUNDING * abs(grid.y).max(), 0], n),
+        )
+        effects = RefittedCells(
+            *cells,
+            estimate=fit.estimate,
+            reference=np.zeros(n, dtype=bool),
+            size=fit.size,
+            covariance=covariance,
+            starts=grid.starts,
+            periods=grid.periods,
+            cohort_labels=grid.cohort_labels,
+            period_labels=tuple(grid.period_labels),
+            reporting=self._reporting(np.inf if design is None else float(design.df)),
+            refits=tuple(refits),
+        )
+        if design is None:
+            return effects
+        design.caution(fit.estimate, covariance.take(np.arange(n)), np.arange(n))
+        summary = design.summary(np.nan, float)  # without scores there is no design effect
+        assert summary is not None
+        return replace(effects, survey=replace(summary, n_replicates=scheme.n))
+
+    def _fields(self, grid: Grid, inference: Inference, *settings: tuple[str, str]) -> dict[str, Any]:
+        """What all results hold besides the effects."""
+        scheme, design = inference.scheme, inference.design
+        by = f", by {Roles.of(self).clustered_by}" if scheme.n and design is None else ""
+        return {
+            "estimator": type(self).__name__,
+            "n_obs": int(grid.seen.sum()),
+            "n_units": len(grid),
+            "n_clusters": grid.n_clusters if design is None else design.n_clusters(grid.n_clusters),
+            "base_period": "none",
+            "anticipation": self._anticipation,
+            "_settings": (
+                self._describe_outcome(self.outcome),
+                *settings,
+                ("Std. errors", scheme.description + by),
+            ),
+        }
+
+
+def adopting_inside(grid: Grid, anticipation: float, notes: Notes) -> Grid:
+    """Those that start after the last period are never treated, unless they may already respond."""
+    lead = elapsed(grid.start, grid.periods[-1])
+    if (responding := (lead > 0) & (lead <= anticipation)).any():
+        notes.warn(
+            f"Dropped {grid.describe_cohorts(responding)}, after the last period: they have no effect to "
+            "estimate, and `anticipation` keeps them from being controls."
+        )
+    if (late := grid.adopts & (lead > anticipation)).any():
+        notes.add(f"Counted {grid.describe_cohorts(late)}, after the last period, as never treated.")
+    return keeping(replace(grid, start=np.where(late, np.inf, grid.start)), ~responding)
+
+
+def keeping(grid: Grid, units: Any) -> Grid:
+    """Some of these units must be treated."""
+    if not grid.treated[units].any():
+        raise nothing_to_compare(str(grid.adoption))
+    return grid if units.all() else grid.take(units)
+
+
+def caution_resampling(grid: Grid, notes: Notes) -> None:
+    """Of what drawing or deleting units cannot measure."""
+    holder = resampling.sampling_units(grid)
+    noun = sampling_noun(grid)
+    pairs = np.unique([grid.cohort[grid.adopts], holder[grid.adopts]], axis=1)
+    if len(grid.starts) > 1 and len(alone := np.flatnonzero(np.bincount(pairs[0]) == 1)):
+        notes.warn(
+            f"Cohorts with one {noun}: {examples(grid.cohort_labels[g] for g in alone)}. Their own standard "
+            f"errors leave out that {noun}'s noise."
+        )
+    if 1 < (n_treated := len(np.unique(pairs[1]))) < FEW_TREATED:
+        notes.add(f"With only {count(n_treated, noun)} treated, the standard errors tend to be too small.")
+    if noun == "cluster":
+        warn_of_few_clusters(grid.n_clusters, notes)
+
+
+def sampling_noun(grid: Grid) -> str:
+    if np.bincount(resampling.sampling_units(grid)).max() == 1:
+        return "unit"
+    return "cluster" if grid.sites is None else "PSU"
+
+
+def inverse_of(x: Floats, grid: Grid) -> Inverse:
+    """Of the cross-products of x (terms, n), which is what a method leaves of the grid's covariates."""
+    products, size = x @ x.T, grid.largest_x
+    return invert(
+        products, floor=np.maximum(RANK_TOLERANCE * np.diag(products), x.shape[1] * (_FLAT * size) ** 2)
+    )

@@ -1,0 +1,35 @@
+"""The outcome and the covariates, as the weights see them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.data.grid import Grid
+from diffdiff.estimators.refitting import inverse_of
+
+
+@dataclass(frozen=True)
+class Layers:
+    grid: Grid
+    projected: bool  # is Xβ taken out first, as in Kranz (2022)?
+
+    def given(self, controls: Ints) -> Floats:
+        """(layers, units, periods): Y and each X, or else Y − Xβ alone."""
+        if not self.projected:
+            return self._stacked
+        return (self.grid.y - np.tensordot(self.projection(controls)[0], self.grid.x, 1))[None]
+
+    def projection(self, controls: Ints) -> tuple[Floats, Bools]:
+        """β from the controls, with unit and period effects; and which terms are not redundant."""
+        left = self._stacked[:, controls]
+        for axis in (2, 1):
+            left -= left.mean(axis=axis, keepdims=True)
+        y, x = np.split(left.reshape(len(left), -1), [1])
+        inverse = inverse_of(x, self.grid)
+        return inverse.solve(x @ y[0]), inverse.kept
+
+    @cached_property
+    def _stacked(self) -> Floats:
+        return np.concatenate([self.grid.y[None], self.grid.x])

@@ -1,0 +1,1 @@
+"""The triply robust panel estimator."""

@@ -1,0 +1,87 @@
+"""The weighted fits that impute untreated outcomes, and the effects that they give."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffdiff.arrays import CACHED, Bools, Floats, Ints, blocks, ratio
+from diffdiff.linalg.completion import Effort, Tables, complete
+
+Each = Callable[[Callable[[Any], Any], Sequence[Any], str], list[Any]]  # runs work on tasks, under a label
+ROUGH = 1e-6  # the `tol` that is enough for searches and draws
+
+
+class Lambdas(NamedTuple):
+    unit: float
+    time: float
+    nn: float
+
+
+class Target(NamedTuple):
+    """The cells that one fit imputes: a single one, or some units' last periods."""
+
+    units: Ints
+    periods: slice
+    centre: float  # the position from which time is counted
+    times: Ints  # (all units,) how often each is in the data
+
+
+class Imputed(NamedTuple):
+    effects: Floats  # (the target's units, its periods); NaN where not seen or not linked
+    rank: int
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Model:
+    y: Floats  # (units, periods), for the distances
+    seen: Bools
+    untreated: Bools  # and seen
+    left: Floats  # (1 + terms, units, periods) Y and X, less unit and period effects, which keeps digits
+    spread: float  # s: the standard deviation of the untreated outcomes
+    size: float  # the mean singular value of what is left of those
+    max_iter: int
+    each: Each
+
+    def impute(self, targets: Sequence[Target], lambdas: Lambdas, tol: float, label: str) -> list[Imputed]:
+        """Fits run in stacks, whose members do not depend on the number of threads."""
+        effort = Effort(self.size, self.max_iter, tol * self.spread)
+        stacks = [targets[part] for part in blocks(0, len(targets), CACHED // 2 // self.y.size)]
+        done = self.each(lambda stack: self._impute(stack, lambdas, effort), stacks, label)
+        return [imputed for stack in done for imputed in stack]
+
+    def weights(self, target: Target, lambdas: Lambdas) -> Floats:
+        """w = exp(−λ_unit D − λ_time E) on the untreated cells, but for the target's own."""
+        usable = self.untreated & (target.times > 0)[:, None]
+        usable[target.units, target.periods] = False
+        w: Floats = usable * np.exp(-lambdas.time * abs(np.arange(self.y.shape[1]) - target.centre))
+        if lambdas.unit == 0:
+            return w
+        own = usable[target.units] * target.times[target.units, None]
+        path = ratio((own * self.y[target.units]).sum(axis=0), own.sum(axis=0))
+        shared = usable & own.any(axis=0)
+        distance = np.sqrt(ratio((shared * (self.y - path) ** 2).sum(axis=1), n := shared.sum(axis=1)))
+        return w * (np.exp(-lambdas.unit * distance) * (n > 0))[:, None]
+
+    def _impute(self, targets: Sequence[Target], lambdas: Lambdas, effort: Effort) -> list[Imputed]:
+        # Each fit takes the units that it has first, so that rows that no fit has can be cut off.
+        times = np.array([target.times for target in targets])
+        rows = np.argsort(times == 0, axis=1, kind="stable")[:, : np.count_nonzero(times, axis=1).max()]
+        w = np.array([self.weights(target, lambdas)[own] for target, own in zip(targets, rows, strict=True)])
+        copies = np.take_along_axis(times, rows, axis=1)[:, :, None].astype(float)
+        fits = complete(Tables(self.left[0, rows], w, self.left[1:, rows], copies), lambdas.nn, effort)
+        imputed = []
+        for (units, periods, _, own), errors, rank, converged in zip(targets, *fits, strict=True):
+            effects = errors[np.cumsum(own > 0)[units] - 1, periods]
+            imputed.append(Imputed(np.where(self.seen[units, periods], effects, np.nan), rank, converged))
+        return imputed
+
+
+def one_cell(unit: int, period: int, times: Ints) -> Target:
+    return Target(np.array([unit]), slice(period, period + 1), period, times)
+
+
+def last_periods(units: Ints, first: int, n_periods: int, times: Ints) -> Target:
+    return Target(units, slice(first, None), (first + n_periods) / 2, times)

@@ -1,0 +1,40 @@
+"""The units and covariates that the fits can use."""
+
+import numpy as np
+
+from diffdiff.arrays import Floats
+from diffdiff.data.covariates import report_redundant
+from diffdiff.data.grid import Grid
+from diffdiff.errors import Notes, count
+from diffdiff.estimators.refitting import inverse_of, keeping
+from diffdiff.estimators.trop.model import Each, Model
+from diffdiff.linalg.two_way import TwoWay
+
+
+def with_untreated_rows(grid: Grid, notes: Notes) -> Grid:
+    """A unit that is treated in all its rows takes no part in any fit."""
+    always = np.count_nonzero(grid.untreated, axis=1) == 0
+    if always.any():
+        notes.warn(
+            f"Dropped {grid.describe(always)} that have no untreated row. The effects in their "
+            f"{count(grid.treated[always].sum(), 'cell')} are NaN."
+        )
+    return keeping(grid, ~always)
+
+
+def model_of(grid: Grid, max_iter: int, each: Each, action: str, notes: Notes) -> Model:
+    """`action` is the rule for redundant covariates."""
+    untreated = grid.untreated
+    left = _without_effects(np.concatenate([grid.y[None], grid.x]), untreated.astype(float)) * grid.seen
+    kept = inverse_of(left[1:, untreated], grid).kept
+    if not kept.all():
+        report_redundant(", ".join(grid.terms[j].label for j in np.flatnonzero(~kept)), action, notes)
+    size = float(np.linalg.svd(left[0] * untreated, compute_uv=False).mean())
+    spread = float(grid.y[untreated].std(ddof=1)) if np.ptp(grid.y[untreated]) > 0 else 1.0
+    return Model(grid.y, grid.seen, untreated, left[np.append(True, kept)], spread, size, max_iter, each)
+
+
+def _without_effects(layers: Floats, w: Floats) -> Floats:
+    if w.shape[0] < w.shape[1]:
+        return _without_effects(layers.swapaxes(1, 2), w.T).swapaxes(1, 2)
+    return TwoWay.of(w[None], np.empty((0, 1, *w.shape))).without_effects(layers[:, None])[:, 0]

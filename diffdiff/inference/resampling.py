@@ -1,0 +1,157 @@
+"""The data sets on which a method without scores is fitted again, and the covariance of those refits."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, Ints, positions_by
+from diffdiff.data.grid import Grid
+from diffdiff.data.stages import Stage
+from diffdiff.errors import count
+from diffdiff.inference.built_replicates import rao_wu_counts
+from diffdiff.inference.covariance import DrawnCovariance, ResampledCovariance
+from diffdiff.inference.replicates import Replicates
+from diffdiff.parameters import stream
+
+
+class Draw(NamedTuple):
+    """A data set that is made of the grid's units. Each field is (units,)."""
+
+    times: Ints  # how often the unit is in it
+    weight: Floats  # of each copy
+    cohort: Ints
+
+    @classmethod
+    def whole(cls, grid: Grid) -> Self:
+        return cls(np.ones(len(grid), dtype=np.int64), grid.weight, grid.cohort)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Each draw depends on its number alone, so they can be made in any order."""
+
+    description: str
+    n: int
+    draw: Callable[[int], Draw]
+    factor: float = 1  # on the refits' mean squared deviation
+    replicates: Replicates | None = None  # a survey's, which have their own factors
+
+    def covariance(self, estimate: Floats, refits: Floats, resolution: Floats) -> ResampledCovariance:
+        if self.replicates is not None:
+            return self.replicates.covariance(estimate, refits, resolution)
+        return DrawnCovariance(refits, resolution, self.factor)
+
+
+def no_draws(grid: Grid) -> Scheme:
+    return Scheme("none", 0, lambda _: Draw.whole(grid))
+
+
+def sampling_units(grid: Grid) -> Ints:
+    """(units,) what is drawn or deleted with each: its cluster, or its PSU where a survey names them."""
+    if grid.sites is None or not grid.sites.stages:
+        return grid.cluster
+    return grid.sites.stages[0].of_site[grid.site]
+
+
+def holds_treated(grid: Grid, n: int = 0) -> Bools:
+    """For each sampling unit, and at least n of them."""
+    return np.bincount(sampling_units(grid), grid.adopts, n) > 0
+
+
+def jackknife(grid: Grid) -> Scheme:
+    whole, n = Draw.whole(grid), grid.n_clusters
+    return Scheme("jackknife", n, lambda gone: whole._replace(times=1 * (grid.cluster != gone)), n - 1)
+
+
+def bootstrap(grid: Grid, n_draws: int, seed: int, apart: bool) -> Scheme:
+    """Clusters with replacement. Those that hold a treated unit may be drawn `apart` from the others."""
+    groups = [group for group in positions_by(1 * (holds_treated(grid) & apart)) if len(group)]
+
+    def times(rng: np.random.Generator) -> Ints:
+        drawn = np.concatenate([rng.choice(group, len(group)) for group in groups])
+        return np.bincount(drawn, minlength=grid.n_clusters)[grid.cluster]
+
+    draw = _draws(grid, times, grid.weight, seed, again=not apart)
+    return Scheme(f"bootstrap, {count(n_draws, 'draw')}", n_draws, draw)
+
+
+def rao_wu(grid: Grid, stage: Stage, n_draws: int, seed: int, apart: bool) -> Scheme:
+    """n − 1 of each stratum's n PSUs, whose weights make up for the last. A PSU that is alone stays."""
+    psu, counts = sampling_units(grid), rao_wu_counts(stage)
+    n = stage.n[stage.stratum[psu]]
+    weight = grid.weight * n / np.maximum(n - 1, 1)
+    draw = _draws(grid, lambda rng: counts(rng)[psu] + (n == 1), weight, seed, again=not apart)
+    return Scheme(f"survey design, Rao-Wu bootstrap, {count(n_draws, 'draw')}", n_draws, draw)
+
+
+def split_by_treatment(grid: Grid, stage: Stage) -> Stage:
+    """Make two strata of each: its PSUs that hold a treated unit, and the others."""
+    codes, stratum = np.unique(
+        2 * stage.stratum + holds_treated(grid, len(stage.stratum)), return_inverse=True
+    )
+    by_stratum = {name: getattr(stage, name)[codes // 2] for name in ("fraction", "reach", "some_row")}
+    return replace(stage, stratum=stratum, **by_stratum)
+
+
+def replicated(grid: Grid, replicates: Replicates, description: str) -> Scheme:
+    """Each replicate holds the units to which it gives weight, once."""
+
+    def draw(number: int) -> Draw:
+        multipliers = replicates.multipliers(number)[grid.site]
+        return Draw(1 * (multipliers > 0), grid.weight * multipliers, grid.cohort)
+
+    return Scheme(description, len(replicates), draw, replicates=replicates)
+
+
+def why_no_placebo(grid: Grid) -> str | None:
+    treated, sizes = holds_treated(grid), np.bincount(grid.cluster)
+    noun = "unit" if sizes.max() == 1 else "cluster"
+    if treated.sum() >= (~treated).sum():
+        return (
+            f"it needs more untreated {noun}s than treated ones, and there are {(~treated).sum():,} against "
+            f"{treated.sum():,}"
+        )
+    if sizes.min() < sizes.max():
+        return f"it needs clusters of one size, and they hold from {sizes.min():,} to {sizes.max():,} units"
+    return None
+
+
+def placebo(grid: Grid, n_draws: int, seed: int) -> Scheme:
+    """Drop the treated units, and give their clusters' starts and weights to clusters that have none."""
+    members, treated = np.array(positions_by(grid.cluster)), holds_treated(grid)
+    givers, takers = members[treated], members[~treated]
+
+    def dealt(chosen: Ints) -> Draw:
+        weight, cohort = grid.weight.copy(), grid.cohort.copy()
+        weight[chosen], cohort[chosen] = weight[givers], cohort[givers]
+        return Draw(1 * ~grid.adopts, weight, cohort)
+
+    def draw(number: int) -> Draw:
+        rng = stream(seed, number)
+        return dealt(rng.permuted(rng.choice(takers, len(givers), replace=False), axis=1))
+
+    are_alike = np.ptp(grid.cohort[givers]) == 0 and np.ptp(grid.weight[givers]) == 0
+    if are_alike and math.comb(len(takers), len(givers)) <= n_draws:
+        every = np.array(list(combinations(range(len(takers)), len(givers))))
+        return Scheme(
+            f"placebo, all {len(every):,} assignments", len(every), lambda k: dealt(takers[every[k]])
+        )
+    return Scheme(f"placebo, {count(n_draws, 'draw')}", n_draws, draw)
+
+
+def _draws(
+    grid: Grid, times: Callable[[np.random.Generator], Ints], weight: Floats, seed: int, again: bool
+) -> Callable[[int], Draw]:
+    """A draw without treated units, or without controls, may be made `again`."""
+
+    def draw(number: int) -> Draw:
+        drawn = times(rng := stream(seed, number))
+        while again and not (drawn[grid.adopts].any() and drawn[~grid.adopts].any()):
+            drawn = times(rng)
+        return Draw(drawn, weight, grid.cohort)
+
+    return draw

@@ -1,0 +1,154 @@
+"""Frank-Wolfe steps for f(x) = ‖M'x‖² + ridge ‖x‖² over x ≥ 0, Σx = 1, with M of shape (k, m).
+
+Each step needs the one before it, and costs less than a call to numpy, so these loops are compiled. They
+change x in place. Import this module on first use: numba takes a moment to load.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from diffdiff.arrays import Floats
+
+F = TypeVar("F", bound=Callable[..., Any])
+KEPT_NUMBERS = 2**23  # of the Gram matrix, at a time
+
+
+def _compiled(function: F) -> F:
+    try:
+        return cast(F, numba.njit(function, nogil=True, error_model="numpy", cache=True))
+    except RuntimeError:  # there is no folder to cache it in
+        return cast(F, numba.njit(function, nogil=True, error_model="numpy"))
+
+
+def minimise(gaps: Floats, ridge: float, x: Floats, max_iter: int, enough: float) -> bool:
+    """Step until one after the first lowers f by no more than `enough`. Say if that came before the limit."""
+    k = len(x)
+    if k * k <= KEPT_NUMBERS:
+        rows, held = gaps @ gaps.T + ridge * np.eye(k), np.arange(k)
+    else:
+        rows, held = np.empty((KEPT_NUMBERS // k + 1, k)), np.full(KEPT_NUMBERS // k + 1, -1)
+    return _run(gaps, ridge, rows, held, x, gaps @ (x @ gaps) + ridge * x, max_iter, enough)
+
+
+@_compiled
+def _run(
+    gaps: Floats, ridge: float, rows: Floats, held: Any, x: Floats, g: Floats, max_iter: int, enough: float
+) -> bool:
+    """With G = MM' + ridge I, f = x'Gx, and a step updates g = Gx from one row of G.
+
+    `rows` has those rows of G that `held` names. Any other is made when it is needed.
+    """
+    f = _dot(x, g)
+    for step in range(max_iter):
+        i = _first_least(g)
+        slot = i if i < len(held) else i % len(held)
+        if held[slot] != i:
+            for j in range(len(x)):
+                rows[slot, j] = _dot(gaps[j], gaps[i]) + ridge * (j == i)
+            held[slot] = i
+        slope, curvature = f - g[i], f - 2 * g[i] + rows[slot, i]
+        s = _move(x, i, slope, curvature)
+        for j in range(len(g)):
+            g[j] = (1 - s) * g[j] + s * rows[slot, j]
+        fall = s * (2 * slope - s * curvature)
+        f -= fall
+        if step > 0 and fall <= enough:
+            return True
+    return False
+
+
+@_compiled
+def minimise_jointly(
+    gaps: tuple[Floats, Floats],
+    ridges: tuple[float, float],
+    xs: tuple[Floats, Floats],
+    hold: bool,
+    max_iter: int,
+    enough: float,
+) -> tuple[Floats, bool]:
+    """Two such problems with M = M₀ − Σ β_j M_j, where `gaps` are (1 + terms, k, m). It returns β.
+
+    A gradient step for β, of length 1/t, alternates with one step for each x, unless it is to `hold` them.
+    """
+    mix, gradient, total = np.zeros(len(gaps[0])), np.zeros(len(gaps[0])), np.inf
+    mix[0] = 1  # the others are −β
+    sums = _combine(gaps[0], xs[0]), _combine(gaps[1], xs[1])
+    for t in range(max_iter + 1):
+        for j in range(1, len(mix)):
+            mix[j] -= gradient[j] / max(t, 1)
+            gradient[j] = 0
+        before, total = total, 0.0
+        for side in range(2):
+            if not hold:
+                _step(gaps[side], ridges[side], xs[side], sums[side], mix)
+            error = _mixed(sums[side], mix)
+            total += _dot(error, error) + ridges[side] * _dot(xs[side], xs[side])
+            for j in range(1, len(mix)):
+                gradient[j] += _dot(error, sums[side][j])
+        if t >= 2 and not abs(before - total) > enough:
+            return -mix[1:], True
+    return -mix[1:], False
+
+
+@_compiled
+def _step(gaps: Floats, ridge: float, x: Floats, sums: Floats, mix: Floats) -> None:
+    """One step on M = Σ mix_j M_j, which also updates the `sums` M_j'x."""
+    error, g = _mixed(sums, mix), np.empty(len(x))
+    for i in range(len(x)):
+        g[i] = ridge * x[i]
+        for j in range(len(mix)):
+            g[i] += mix[j] * _dot(gaps[j, i], error)
+    i = _first_least(g)
+    f, corner = _dot(x, g), _mixed(gaps[:, i], mix)
+    s = _move(x, i, f - g[i], f - 2 * g[i] + _dot(corner, corner) + ridge)
+    for j in range(len(mix)):
+        for row in range(len(error)):
+            sums[j, row] = (1 - s) * sums[j, row] + s * gaps[j, i, row]
+
+
+@_compiled
+def _move(x: Floats, i: int, slope: float, curvature: float) -> float:
+    """Take x the best share s of the way to corner i, along which f changes by s² curvature − 2 s slope."""
+    s = min(max(slope / curvature, 0.0), 1.0) if curvature > 0 else 0.0
+    for j in range(len(x)):
+        x[j] *= 1 - s
+    x[i] += s
+    return s
+
+
+@_compiled
+def _first_least(values: Floats) -> int:
+    position, least = 0, values[0]
+    for j in range(len(values)):
+        if values[j] < least:
+            position, least = j, values[j]
+    return position
+
+
+@_compiled
+def _combine(gaps: Floats, x: Floats) -> Floats:
+    sums = np.empty((len(gaps), gaps.shape[2]))
+    for j in range(len(gaps)):
+        for row in range(gaps.shape[2]):
+            sums[j, row] = _dot(gaps[j, :, row], x)
+    return sums
+
+
+@_compiled
+def _mixed(layers: Floats, mix: Floats) -> Floats:
+    total = np.zeros(layers.shape[1])
+    for j in range(len(mix)):
+        for row in range(len(total)):
+            total[row] += mix[j] * layers[j, row]
+    return total
+
+
+@_compiled
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total

@@ -1,0 +1,95 @@
+"""Many weighted regressions of a table on row effects, column effects and covariates, side by side.
+
+Weights are (fits, rows, columns). Taking out the row effects leaves a network of the columns, in which two
+are linked by the weight that the rows give them both.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, ratio
+from diffdiff.linalg.least_squares import RANK_TOLERANCE, invert
+
+
+class TwoWay(NamedTuple):
+    """Factorised once, for many right-hand sides. Links that rounding cannot tell from none are cut."""
+
+    w: Floats
+    share: Floats  # w over its row's sum
+    half: Floats  # (fits, columns, columns) P, where P P' solves for the column effects
+    x: Floats  # (terms, fits, rows, columns) without the effects
+    x_half: Floats  # (fits, terms, terms) the same for the slopes
+
+    @classmethod
+    def of(cls, w: Floats, x: Floats) -> Self:
+        share, columns = _shares(w), np.arange(w.shape[2])
+        system = -w.swapaxes(1, 2) @ share
+        system[:, columns, columns] = 0
+        system[:, columns, columns] = strength = -system.sum(axis=2)  # as a sum, in which nothing cancels
+        half = invert(system, usable=columns != strength.argmax(axis=1)[:, None]).half
+        left = cls(w, share, half, x, half).without_effects(x)
+        floor = RANK_TOLERANCE * np.einsum("jfrc,frc->fj", x * x, w)
+        return cls(
+            w, share, half, left, invert(np.einsum("jfrc,kfrc->fjk", left * w, left), floor=floor).half
+        )
+
+    def take(self, fits: Bools) -> Self:
+        return type(self)(self.w[fits], self.share[fits], self.half[fits], self.x[:, fits], self.x_half[fits])
+
+    def without_effects(self, z: Floats) -> Floats:
+        """(..., fits, rows, columns)."""
+        z = z - np.einsum("frc,...frc->...fr", self.share, z)[..., None]
+        totals = np.einsum("frc,...frc->...fc", self.w, z)[..., None]
+        effects = self.half @ (self.half.swapaxes(1, 2) @ totals)
+        z -= effects.swapaxes(-1, -2)
+        z += self.share @ effects
+        return z
+
+    def slopes(self, z: Floats) -> Floats:
+        """(fits, terms)."""
+        products = np.einsum("jfrc,frc->fj", self.x, self.w * z)[..., None]
+        return (self.x_half @ (self.x_half.swapaxes(1, 2) @ products))[..., 0]
+
+    def residuals(self, z: Floats) -> Floats:
+        z = self.without_effects(z)
+        return z - np.einsum("jfrc,fj->frc", self.x, self.slopes(z)) if len(self.x) else z
+
+
+def prediction_errors(z: Floats, w: Floats, x: Floats) -> Floats:
+    """The residuals in every cell, with or without weight. NaN where no weights link its row and column.
+
+    A prediction can hang on links that are 1e-50 of the others. So each column in turn is replaced by links
+    between its neighbours, which only adds and multiplies weights, and loses no digit however they differ.
+    """
+    if len(x):
+        z = z - np.einsum("jfrc,fj->frc", x, TwoWay.of(w, x).slopes(z))
+    share, (n_fits, _, n_columns) = _shares(w), w.shape
+    link, pull = w.swapaxes(1, 2) @ share, (w * z).swapaxes(1, 2) @ share
+    pull = pull - pull.swapaxes(1, 2)  # each link, times the mean difference between its two columns
+    total = np.zeros((n_fits, n_columns))
+    for c in range(n_columns - 1):
+        rest = slice(c + 1, None)
+        total[:, c] = link[:, c, rest].sum(axis=1)
+        part = ratio(link[:, c, rest], total[:, c, None])[:, :, None]
+        link[:, rest, rest] += part * link[:, c, None, rest]
+        through = part * pull[:, c, None, rest]
+        pull[:, rest, rest] += through - through.swapaxes(1, 2)
+
+    fits, effects = np.arange(n_fits), np.zeros((n_fits, n_columns))
+    network = np.tile(np.arange(n_columns), (n_fits, 1))  # the last column that each is linked to
+    for c in reversed(range(n_columns - 1)):
+        rest = slice(c + 1, None)
+        effects[:, c] = ratio(
+            (link[:, c, rest] * effects[:, rest] + pull[:, c, rest]).sum(axis=1), total[:, c]
+        )
+        network[:, c] = np.where(total[:, c] > 0, network[fits, c + 1 + link[:, c, rest].argmax(axis=1)], c)
+    z = z - effects[:, None]
+    of_row = np.where(w.any(axis=2), network[fits[:, None], w.argmax(axis=2)], -1)
+    return np.where(
+        of_row[:, :, None] == network[:, None], z - (share * z).sum(axis=2, keepdims=True), np.nan
+    )
+
+
+def _shares(w: Floats) -> Floats:
+    return ratio(w, w.sum(axis=2, keepdims=True))

@@ -1,0 +1,140 @@
+"""The results of synthetic difference-in-differences and synthetic control."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Floats
+from diffdiff.errors import ParameterError, label_text, listing
+from diffdiff.parameters import check, one_of
+from diffdiff.results.given import position_of
+from diffdiff.results.staggered import SUMMARY_ROWS, StaggeredResults
+from diffdiff.results.summary import Grid, Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class CohortWeights(NamedTuple):
+    unit: Floats  # (controls,)
+    time: Floats  # (periods,)
+    treated: Floats  # (periods,) the cohort's mean outcome
+    n_treated: int
+    zeta_omega: float
+    zeta_lambda: float
+    noise_level: float
+    pre_rmse: float
+    converged: bool
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SyntheticResults(StaggeredResults):
+    """Adds each cohort's weights and `trajectories`. The effects before adoption show the fit."""
+
+    _weights: tuple[CohortWeights, ...]
+    _controls: tuple[Any, ...]
+    _terms: tuple[Hashable, ...]
+    _coefficients: Floats  # (terms, cohorts)
+
+    @property
+    def unit_weights(self) -> pd.DataFrame:
+        """Never-treated units by cohort. Each column sums to 1."""
+        return self._frame(np.transpose([each.unit for each in self._weights]), self._controls, "unit")
+
+    @property
+    def time_weights(self) -> pd.DataFrame:
+        """Periods by cohort, with NaN from the cohort's start on. All are 0 in synthetic control."""
+        return self._frame(
+            np.transpose([each.time for each in self._weights]), self._cells.period_labels, "time"
+        )
+
+    @property
+    def covariate_coefficients(self) -> pd.DataFrame:
+        """Terms by cohort, with NaN for one that was dropped."""
+        return self._frame(self._coefficients, self._terms, "term")
+
+    @property
+    def trajectories(self) -> pd.DataFrame:
+        """By (group, time): the `treated` mean outcome, and the `synthetic` one, less by the effect."""
+        treated = np.concatenate([each.treated for each in self._weights])
+        columns = {"treated": treated, "synthetic": treated - self._cells.estimate}
+        return pd.DataFrame(columns, self.group_time.estimate.index)
+
+    @property
+    def zeta_omega(self) -> pd.Series:
+        """The penalty on each cohort's unit weights."""
+        return self._series("zeta_omega")
+
+    @property
+    def zeta_lambda(self) -> pd.Series:
+        """The penalty on each cohort's time weights."""
+        return self._series("zeta_lambda")
+
+    @property
+    def noise_level(self) -> pd.Series:
+        """σ: the standard deviation of the controls' changes before each cohort's start."""
+        return self._series("noise_level")
+
+    @property
+    def pre_rmse(self) -> pd.Series:
+        """The root mean square of each cohort's effects in the periods that its weights were fitted on."""
+        return self._series("pre_rmse")
+
+    @property
+    def converged(self) -> pd.Series:
+        """Did each cohort's weights stop before `max_iter`?"""
+        return self._series("converged")
+
+    def plot(self, ax: "Axes | None" = None, *, kind: str = "trajectories", group: Any = None) -> "Axes":
+        """Draw one cohort on `ax`, or on a new figure, and return the Axes.
+
+        Parameters
+        ----------
+        kind : {"trajectories", "unit_weights"}, default "trajectories"
+            The treated and synthetic paths above the time weights; or the controls' largest weights.
+        group : label, optional
+            The cohort's first treated period. By default that of the cohort with the most units.
+        """
+        from diffdiff.results import synthetic_plots
+
+        if isinstance(ax, str):
+            raise ParameterError(f"The first argument is the Axes. Use plot(kind={ax!r}).")
+        check({"kind": kind}, {"kind": one_of("trajectories", "unit_weights")})
+        sizes = [each.n_treated for each in self._weights]
+        cohort = int(np.argmax(sizes)) if group is None else position_of(group, self._cohorts)
+        title = f"Cohort {label_text(self._cohorts[cohort])}, one of {len(sizes)}" if len(sizes) > 1 else ""
+        if kind == "unit_weights":
+            return synthetic_plots.unit_weights(self.unit_weights.iloc[:, cohort], title, ax)
+        paths = self.trajectories[self._cells.cohort == cohort].droplevel("group")
+        paths["weight"] = self._weights[cohort].time
+        return synthetic_plots.trajectories(
+            paths, self._cells.periods, self._cells.reporting.outcome, title, ax
+        )
+
+    @property
+    def _why_untested(self) -> str:
+        return "the weights are fitted to the periods before adoption, so their effects show only that fit"
+
+    @property
+    def _cohorts(self) -> pd.Index:
+        return pd.Index(self._cells.cohort_labels, name="group")
+
+    def _frame(self, values: Floats, labels: tuple[Any, ...], name: str) -> pd.DataFrame:
+        return pd.DataFrame(
+            values, pd.Index(labels, name=name, tupleize_cols=False), self._cohorts, copy=True
+        )
+
+    def _series(self, name: str) -> pd.Series:
+        return pd.Series([getattr(each, name) for each in self._weights], self._cohorts, name=name)
+
+    def _details(self) -> list[Section]:
+        rows = [["cohort", "units", "error before", "effective controls", "largest weights"]]
+        for label, each in list(zip(self._cohorts, self._weights, strict=True))[:SUMMARY_ROWS]:
+            largest = [j for j in np.argsort(-each.unit, kind="stable")[:2] if each.unit[j] > 0]
+            numbers = f"{each.n_treated:,}", f"{each.pre_rmse:.3g}", f"{1 / (each.unit @ each.unit):,.1f}"
+            named = listing(f"{label_text(self._controls[j])} ({each.unit[j]:.2f})" for j in largest)
+            rows.append([label_text(label), *numbers, named])
+        return [Grid(rows), *super()._details()]

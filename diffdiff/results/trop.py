@@ -1,0 +1,109 @@
+"""The results of the triply robust panel estimator."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import pandas as pd
+
+from diffdiff.arrays import Floats, Ints
+from diffdiff.errors import DataError
+from diffdiff.results.effects import Effects
+from diffdiff.results.staggered import StaggeredResults
+from diffdiff.results.summary import Facts, Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LAMBDAS = "lambda_unit", "lambda_time", "lambda_nn"
+
+
+class ListedEffects(NamedTuple):
+    unit_labels: tuple[Any, ...]
+    period_labels: tuple[Any, ...]
+    unit: Ints  # (treated rows,) positions among the labels
+    period: Ints
+    values: Floats
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TROPResults(StaggeredResults):
+    """Adds `cell_effects`, the lambdas with their `cv_results`, and the `rank` of the factors."""
+
+    lambda_unit: float
+    lambda_time: float
+    lambda_nn: float
+    cv_rmse: float  # NaN where the lambdas were given
+    rank: float  # the median over the fits
+    converged: bool
+    _tried: Floats
+    _listed: ListedEffects
+    _switches: bool  # if so, all treated rows count as one cohort
+
+    @property
+    def cell_effects(self) -> pd.Series:
+        """Each treated outcome less its imputed one, by (unit, time)."""
+        *labels, unit, period, values = self._listed
+        levels = [pd.Index(each, tupleize_cols=False) for each in labels]
+        return pd.Series(
+            values, pd.MultiIndex(levels, [unit, period], names=["unit", "time"]), name="effect", copy=True
+        )
+
+    @property
+    def cv_results(self) -> pd.DataFrame:
+        """The points that the search tried, in that order, with the `rmse` of their placebo effects."""
+        return pd.DataFrame(self._tried, columns=[*_LAMBDAS, "rmse"], copy=True)
+
+    @cached_property
+    def group_time(self) -> Effects:
+        """The mean effect for each cohort and treated period, indexed by (group, time)."""
+        self._refuse_switching()
+        return self._cells.group_time()
+
+    def aggregate(
+        self,
+        kind: str,
+        *,
+        min_e: float | None = None,
+        max_e: float | None = None,
+        balance_e: float | None = None,
+    ) -> Effects:
+        self._refuse_switching()
+        return super().aggregate(kind, min_e=min_e, max_e=max_e, balance_e=balance_e)
+
+    aggregate.__doc__ = StaggeredResults.aggregate.__doc__
+
+    def to_dict(self) -> dict[str, Any]:
+        """The headline effect, the counts, the tuning and the notes, as plain Python values."""
+        return super().to_dict() | self._plain(*_LAMBDAS, "cv_rmse", "rank", "converged")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the event study; or, if the treatment switches off, the mean effect in each period."""
+        return self._cells.aggregate("calendar").plot(ax) if self._switches else super().plot(ax)
+
+    @property
+    def _why_untested(self) -> str:
+        return "the model is fitted to all the periods before adoption"
+
+    def _details(self) -> list[Section]:
+        facts = [
+            (
+                "Lambdas",
+                ", ".join(f"{name} {getattr(self, name):.3g}" for name in _LAMBDAS),
+            )
+        ]
+        if len(self._tried):
+            facts.append(
+                (
+                    "Tuning",
+                    f"the best of {len(self._tried):,} tried, with a placebo error of {self.cv_rmse:.3g}",
+                )
+            )
+        return [Facts([*facts, ("Rank", f"{self.rank:g}")]), *([] if self._switches else super()._details())]
+
+    def _refuse_switching(self) -> None:
+        if self._switches:
+            raise DataError(
+                "The treatment switches off, so units have no cohort and no time since adoption. Average "
+                "`cell_effects` instead."
+            )
