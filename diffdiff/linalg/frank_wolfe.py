@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from diffdiff.arrays import Floats
+from diffdiff.arrays import Floats, Ints
 
 F = TypeVar("F", bound=Callable[..., Any])
 KEPT_NUMBERS = 2**23  # of the Gram matrix, at a time
@@ -23,24 +23,28 @@ def _compiled(function: F) -> F:
         return cast(F, numba.njit(function, nogil=True, error_model="numpy"))
 
 
-def minimise(gaps: Floats, ridge: float, x: Floats, max_iter: int, enough: float) -> bool:
-    """Step until one after the first lowers f by no more than `enough`. Say if that came before the limit."""
-    k = len(x)
-    if k * k <= KEPT_NUMBERS:
-        rows, held = gaps @ gaps.T + ridge * np.eye(k), np.arange(k)
-    else:
-        rows, held = np.empty((KEPT_NUMBERS // k + 1, k)), np.full(KEPT_NUMBERS // k + 1, -1)
-    return _run(gaps, ridge, rows, held, x, gaps @ (x @ gaps) + ridge * x, max_iter, enough)
+class FrankWolfe:
+    """One problem, with G = MM' + ridge I, so that f = x'Gx. Of a large G only some rows are held."""
+
+    def __init__(self, gaps: Floats, ridge: float) -> None:
+        self.gaps, self.ridge, k = gaps, ridge, len(gaps)
+        if k * k <= KEPT_NUMBERS:
+            self.rows, self.held = gaps @ gaps.T, np.arange(k)
+            self.rows[self.held, self.held] += ridge
+        else:
+            self.rows, self.held = np.empty((KEPT_NUMBERS // k + 1, k)), np.full(KEPT_NUMBERS // k + 1, -1)
+
+    def run(self, x: Floats, max_iter: int, enough: float) -> bool:
+        """Step until one after the first lowers f by no more than `enough`. False if none does."""
+        g = self.gaps @ (x @ self.gaps) + self.ridge * x
+        return _run(self.gaps, self.ridge, self.rows, self.held, x, g, max_iter, enough)
 
 
 @_compiled
 def _run(
-    gaps: Floats, ridge: float, rows: Floats, held: Any, x: Floats, g: Floats, max_iter: int, enough: float
+    gaps: Floats, ridge: float, rows: Floats, held: Ints, x: Floats, g: Floats, max_iter: int, enough: float
 ) -> bool:
-    """With G = MM' + ridge I, f = x'Gx, and a step updates g = Gx from one row of G.
-
-    `rows` has those rows of G that `held` names. Any other is made when it is needed.
-    """
+    """A step updates g = Gx from one row of G. One that is not `held` is made, in place of another."""
     f = _dot(x, g)
     for step in range(max_iter):
         i = _first_least(g)

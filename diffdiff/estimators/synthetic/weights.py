@@ -14,6 +14,7 @@ from diffdiff.arrays import Floats
 from diffdiff.linalg.least_squares import invert
 
 STEPS_BEFORE_SPARSIFYING = 100
+ALIKE = 1e-12  # candidates whose gaps differ by this share of their size are the same
 
 
 class Problem(NamedTuple):
@@ -60,15 +61,16 @@ class Solver:
         return self._descend(problems, start, hold) if len(start.beta) else self._frank_wolfe(problems, start)
 
     def _frank_wolfe(self, problems: Problems, start: Weights) -> Weights:
-        from diffdiff.linalg.frank_wolfe import minimise
+        from diffdiff.linalg.frank_wolfe import FrankWolfe
 
         unit, time, converged = start.unit.copy(), start.time.copy(), True
         for (gaps, ridge), x in zip(problems, (unit, time), strict=True):
+            steps = FrankWolfe(gaps[0], ridge)
             if self.sparsify:
-                minimise(gaps[0], ridge, x, STEPS_BEFORE_SPARSIFYING, self.enough)
+                steps.run(x, STEPS_BEFORE_SPARSIFYING, self.enough)
                 x[x <= x.max() / 4] = 0
                 x /= x.sum()
-            converged &= minimise(gaps[0], ridge, x, self.max_iter, self.enough)
+            converged &= steps.run(x, self.max_iter, self.enough)
         return Weights(unit, time, start.beta, converged)
 
     def _descend(self, problems: Problems, start: Weights, hold: bool) -> Weights:
@@ -112,10 +114,13 @@ def best_beta(problems: Problems, weights: Weights) -> Weights:
 
 def exact_weights(gaps: Floats, ridge: float) -> Floats:
     """With Σu = 1 as one more equation, non-negative least squares gives a multiple of the optimum."""
-    stacked = np.vstack([gaps.T, np.sqrt(ridge) * np.eye(k := len(gaps))])
-    if (size := np.sqrt(np.mean(stacked**2))) == 0:
+    # A gap that all candidates share changes no choice, but would drown a faint ridge.
+    _, spread, directions = np.linalg.svd(gaps - gaps.mean(axis=0), full_matrices=False)
+    directions, k = directions[spread > ALIKE * np.linalg.norm(gaps)], len(gaps)
+    if len(directions) == 0:
         return equal(k)
-    equations = np.vstack([stacked / size, np.ones(k)])
+    stacked = np.vstack([directions @ gaps.T, np.sqrt(ridge) * np.eye(k)])
+    equations = np.vstack([stacked / np.sqrt(np.mean(stacked**2)), np.ones(k)])
     u = optimize.nnls(equations, 1.0 * (np.arange(len(equations)) == len(stacked)), maxiter=50 * k)[0]
     return u / u.sum()
 

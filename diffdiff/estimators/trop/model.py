@@ -56,7 +56,7 @@ class Model:
         """w = exp(−λ_unit D − λ_time E) on the untreated cells, but for the target's own."""
         usable = self.untreated & (target.times > 0)[:, None]
         usable[target.units, target.periods] = False
-        w: Floats = usable * np.exp(-lambdas.time * abs(np.arange(self.y.shape[1]) - target.centre))
+        w = np.where(usable, np.exp(-lambdas.time * abs(np.arange(self.y.shape[1]) - target.centre)), 0.0)
         if lambdas.unit == 0:
             return w
         own = usable[target.units] * target.times[target.units, None]

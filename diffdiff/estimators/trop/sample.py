@@ -1,25 +1,30 @@
 """The units and covariates that the fits can use."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from diffdiff.arrays import Floats
 from diffdiff.data.covariates import report_redundant
 from diffdiff.data.grid import Grid
 from diffdiff.errors import Notes, count
-from diffdiff.estimators.refitting import inverse_of, keeping
+from diffdiff.estimators.refitting import adopting_inside, inverse_of, keeping
 from diffdiff.estimators.trop.model import Each, Model
 from diffdiff.linalg.two_way import TwoWay
 
 
-def with_untreated_rows(grid: Grid, notes: Notes) -> Grid:
-    """A unit that is treated in all its rows takes no part in any fit."""
+def usable_sample(grid: Grid, notes: Notes) -> Grid:
+    """A unit that is treated in all its rows takes no part. One that is treated in none is a control."""
     always = np.count_nonzero(grid.untreated, axis=1) == 0
     if always.any():
         notes.warn(
             f"Dropped {grid.describe(always)} that have no untreated row. The effects in their "
             f"{count(grid.treated[always].sum(), 'cell')} are NaN."
         )
-    return keeping(grid, ~always)
+    grid = adopting_inside(keeping(grid, ~always), 0, notes)
+    if (unseen := grid.adopts & ~grid.treated.any(axis=1)).any():
+        notes.add(f"Counted {grid.describe_cohorts(unseen)}, with no row from then on, as never treated.")
+    return replace(grid, start=np.where(unseen, np.inf, grid.start))
 
 
 def model_of(grid: Grid, max_iter: int, each: Each, action: str, notes: Notes) -> Model:

@@ -16,7 +16,6 @@ from diffdiff.estimators.refitting import (
     CellMeans,
     Inference,
     Refitting,
-    adopting_inside,
     caution_resampling,
     sampling_noun,
 )
@@ -24,7 +23,7 @@ from diffdiff.estimators.trop import tuning
 from diffdiff.estimators.trop.cells import Cells, laid_out, listed_effects
 from diffdiff.estimators.trop.design import Design, Global, Local
 from diffdiff.estimators.trop.model import ROUGH, Imputed, Lambdas, Model
-from diffdiff.estimators.trop.sample import model_of, with_untreated_rows
+from diffdiff.estimators.trop.sample import model_of, usable_sample
 from diffdiff.inference import resampling
 from diffdiff.inference.resampling import Draw, Scheme
 from diffdiff.results.trop import TROPResults
@@ -118,7 +117,7 @@ class TROP(Refitting[TROPResults]):
 
     def _fit(self, df: Any, notes: Notes) -> TROPResults:
         as_read = read_grid(df, Roles.of(self), self.missing, notes, may_switch=True)
-        grid = adopting_inside(with_untreated_rows(as_read, notes), 0, notes)
+        grid = usable_sample(as_read, notes)
         design = Local(grid) if self.weighting == "local" else Global.of(grid)
         if grid.switches:
             notes.add(
