@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import designs
 import diagnostics
+import few_treated
 import pandas as pd
 from regressions import BESIDE_PEERS, LONG_FITS, OPTIONS
 from staggered import BESIDE_PEER, GROWING
@@ -57,10 +58,7 @@ def resident(kind: str) -> float:
 
 def measure_here(fit: Fit, job: Workload) -> Measured:
     warnings.simplefilter("ignore")
-    small = replace(
-        job, n_units=1000, n_periods=10, n_cohorts=min(job.n_cohorts, 3), n_psu=min(job.n_psu, 100)
-    )
-    fit(small.data(), small)  # imports and compilation are not timed
+    fit(job.small.data(), job.small)  # imports and compilation are not timed
     df, answers = job.data(), []
     timer = timeit.Timer(lambda: answers.append(fit(df, job)), setup="import gc; gc.enable()")
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
@@ -137,8 +135,23 @@ def long_regressions() -> Iterator[list[str]]:
 
 
 def staggered() -> Iterator[list[str]]:
+    return beside_diff_diff(BESIDE_PEER)
+
+
+def synthetic() -> Iterator[list[str]]:
+    return beside_diff_diff(few_treated.BESIDE_PEER)
+
+
+def synthetic_defaults() -> Iterator[list[str]]:
+    yield ["", "units × periods", "treated rows", "one thread", "two threads"]
+    for name, (job, fit) in few_treated.DEFAULTS.items():
+        times = (cost(measure(partial(fit, n_jobs=n), job)) for n in (1, 2))
+        yield [name, f"{job.n_units:,} × {job.n_periods}", f"{job.data()['treatment'].sum():,}", *times]
+
+
+def beside_diff_diff(jobs: Mapping[str, tuple[Workload, Fit, Fit]]) -> Iterator[list[str]]:
     yield ["", "rows", "diffdiff", "diff-diff", "times faster", "gap in att"]
-    for name, (job, *fits) in BESIDE_PEER.items():
+    for name, (job, *fits) in jobs.items():
         ours, peer = (measure(fit, job) for fit in fits)
         lead, gap = peer.seconds / ours.seconds, abs(peer.att - ours.att)
         yield [name, f"{job.n_units * job.n_periods:,}", cost(ours), cost(peer), f"{lead:.1f}", f"{gap:.0e}"]
@@ -196,7 +209,8 @@ def sensitivity() -> Iterator[list[str]]:
 def main() -> None:
     every = peers, growth, long, regressions, options, long_regressions, staggered, staggered_growth
     checks = diagnostics_peers, sensitivity, diagnostics.coverage, diagnostics.power
-    tables = {table.__name__: table for table in (*every, surveys, spatial, spatial_peer, *checks)}
+    few = synthetic, synthetic_defaults, few_treated.accuracy
+    tables = {table.__name__: table for table in (*every, *few, surveys, spatial, spatial_peer, *checks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
     chosen = parser.parse_args().tables or list(tables)

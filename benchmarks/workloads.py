@@ -1,7 +1,7 @@
 """The data that the benchmarks use, and Callaway-Sant'Anna in each package."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,16 @@ class Workload:
     n_psu: int = 0  # in strata of 20, with weights
     n_replicates: int = 0
     n_neighbours: int = 0  # of each unit's place, within CUTOFF
+    n_treated: int = 0  # if any, of a panel with factors
+
+    @property
+    def small(self) -> "Workload":
+        """One that takes the same paths, to get imports and compilation out of the way."""
+        if self.n_treated:
+            return replace(self, n_units=6, n_periods=6, n_treated=2, n_bootstrap=2)
+        return replace(
+            self, n_units=1000, n_periods=10, n_cohorts=min(self.n_cohorts, 3), n_psu=min(self.n_psu, 100)
+        )
 
     @property
     def covariates(self) -> list[str]:
@@ -40,6 +50,10 @@ class Workload:
 
     def data(self) -> pd.DataFrame:
         rng = np.random.default_rng(0)
+        if self.n_treated:
+            return dd.datasets.make_factor_panel(
+                self.n_units, self.n_periods, n_treated=self.n_treated, random_state=rng
+            )
         simulate = dd.datasets.make_triple_difference if self.eligible else dd.datasets.make_staggered
         df = simulate(self.n_units, self.n_periods, n_cohorts=self.n_cohorts, growth=0.1, random_state=rng)
         if self.counts:

@@ -45,6 +45,15 @@ df = dd.datasets.make_staggered(n_units=40, n_periods=10, n_cohorts=2, random_st
 placebos = dd.PlaceboTests(estimator=dd.CallawaySantAnna(**ROLES), n_permutations=199, random_state=0).fit(df)
 plan = dd.PowerAnalysis(effect=0.3, n_pre=4, n_post=4, sigma=1, rho=0.5).fit()
 
+# The fits of the examples in synthetic-did.md, synthetic-control.md and trop.md.
+synthetic = dd.SyntheticDiD(**ROLES, n_bootstrap=0).fit(
+    dd.datasets.make_factor_panel(effect=2.0, random_state=0)
+)
+df = dd.datasets.make_factor_panel(n_treated=1, effect=2.0, noise=0.2, random_state=0)
+control = dd.SyntheticControl(**ROLES, n_bootstrap=0).fit(df)
+df = dd.datasets.make_factor_panel(30, 15, effect=1.0, growth=0.5, random_state=0)
+trop = dd.TROP(**ROLES, weighting="global", random_state=0).fit(df)
+
 
 def both_assumptions():
     """The fit of the example in efficient.md, beside that under parallel_trends="post"."""
@@ -67,6 +76,9 @@ for name, ax in {
     "placebo": placebos.plot(),
     "power": plan.plot(),
     "pre_trends": dd.PreTrendsPower().fit(drifting).plot(),
+    "synthetic_did": synthetic.plot(),
+    "trop": trop.plot(),
+    "unit_weights": control.plot(kind="unit_weights"),
     "triple": triple.plot(),
     "wooldridge": poisson.results_.link_effects.plot(),
 }.items():

@@ -1,11 +1,16 @@
 """Every estimator that reads data, with what the common tests must know of it. A new one adds a line."""
 
+import numpy as np
 import pytest
 
 import diffdiff as dd
 from tests.helpers import ROLES
 
 TWO_GROUPS = {"outcome": "y", "unit": "id", "treated": "treated", "post": "post"}
+# Settings that keep the methods without scores quick, and the same from fit to fit.
+FEW_STEPS = {"n_bootstrap": 9, "random_state": 0, "max_iter": 20, "covariate_method": "projected"}
+NO_TUNING = {"n_bootstrap": 5, "random_state": 0, "lambda_unit": 0, "lambda_time": 0.3, "lambda_nn": np.inf}
+REFITTED = {"has no scores", "has no reference period", "has no pre-trend test"}
 
 # The roles on `helpers.simulate`, and the rules of reading that the method's page changes.
 ESTIMATORS = {
@@ -22,6 +27,9 @@ ESTIMATORS = {
     dd.TripleDifference: (TWO_GROUPS | {"eligible": "eligible", "panel": False}, {"takes repeated rows"}),
     dd.StaggeredTripleDifference: (ROLES | {"eligible": "eligible"}, set()),
     dd.BaconDecomposition: (ROLES, {"keeps the always treated"}),
+    dd.SyntheticDiD: (ROLES | FEW_STEPS, REFITTED | {"measures noise with the trend"}),
+    dd.SyntheticControl: (ROLES | FEW_STEPS, REFITTED | {"measures noise with the trend"}),
+    dd.TROP: (ROLES | NO_TUNING, REFITTED | {"may switch off"}),
 }
 # These take an event study or another estimator, and have common tests of their own.
 DIAGNOSTICS = dd.HonestDiD, dd.PreTrendsPower, dd.PowerAnalysis, dd.PlaceboTests
@@ -47,8 +55,8 @@ class Entry:
         return self.make(**options).fit(df).results_
 
 
-def each(takes=None, uses=None):
-    """Run a test on the estimators that have a parameter, or whose entry uses a role."""
-    entries = [Entry(cls) for cls in ESTIMATORS]
+def each(takes=None, uses=None, unless=None):
+    """Run a test on the estimators that have a parameter, use a role, or lack an exception."""
+    entries = [Entry(cls) for cls, (_, exceptions) in ESTIMATORS.items() if unless not in exceptions]
     chosen = [e for e in entries if (takes is None or e.takes(takes)) and (uses is None or uses in e.roles)]
     return pytest.mark.parametrize("entry", chosen, ids=lambda entry: entry.cls.__name__)

@@ -136,7 +136,7 @@ def test_results(df, entry):
     pyplot.close("all")
 
 
-@each()
+@each(unless="has no scores")  # those have a weight or an effect for each unit
 def test_results_hold_no_copy_of_the_data(entry):
     small, large = (len(pickle.dumps(entry.fit(simulate(n)))) for n in (1_000, 8_000))
     assert large < 1.2 * small
@@ -150,7 +150,7 @@ def test_warnings_point_at_the_caller_and_are_notes(df, entry):
     assert all(str(each.message) in results.notes and each.filename == __file__ for each in caught)
 
 
-@each(takes="first_treat")
+@each(takes="first_treat", unless="has no scores")
 def test_event_studies(df, entry):
     if entry.takes("eligible"):
         df = df.assign(y=df.y + 2 * df.d * df.eligible)
@@ -171,7 +171,7 @@ def test_event_studies(df, entry):
 
 @each(takes="n_bootstrap")
 def test_draws_depend_on_the_seed_alone(df, entry, monkeypatch):
-    options = {"n_bootstrap": 49, "cluster": "state", "random_state": 0}
+    options = {"n_bootstrap": entry.roles.get("n_bootstrap", 49), "cluster": "state", "random_state": 0}
     expected = entry.fit(df, **options).conf_int
     assert entry.fit(df, **options | {"random_state": 1}).conf_int != expected
     monkeypatch.setattr("diffdiff.data.reshape.CHUNK_ROWS", 200)
@@ -242,6 +242,8 @@ def test_same(df, entry, change):
 @each()
 def test_scale_and_fixed_effects(df, entry):
     assert_same(entry.fit(df.assign(y=df.y * 1e-9)), entry.fit(df), scale=1e-9)
+    if "measures noise with the trend" in entry.exceptions:
+        return  # their own tests fix the penalties
     assert entry.fit(df.assign(y=df.y + 1e4 * np.sin(df.id) + 1e3 * df.t**2)).att == pytest.approx(
         entry.fit(df).att, rel=1e-8
     )

@@ -1,8 +1,9 @@
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import diffdiff as dd
-from diffdiff.datasets import make_staggered, make_triple_difference, make_two_group
+from diffdiff.datasets import make_factor_panel, make_staggered, make_triple_difference, make_two_group
 
 
 def test_sizes_and_shares():
@@ -65,3 +66,15 @@ def test_a_survey_needs_its_weights(panel):
     assert dd.CallawaySantAnna(**roles).fit(df).results_.att < 1.8
     with pytest.raises(ValueError, match="`n_psu`"):
         dd.datasets.make_survey(n_psu=12)
+
+
+def test_factor_panel():
+    df, untreated = (
+        make_factor_panel(20, 10, n_factors=3, effect=e, noise=0, random_state=0) for e in (2, 0)
+    )
+    assert_allclose(df.outcome - untreated.outcome, df.true_effect, atol=1e-12)
+    assert (df.treatment == (df.unit > 15) * (df.time >= 9)).all()
+    assert np.linalg.matrix_rank(untreated.outcome.to_numpy().reshape(20, 10), 1e-9) == 2 + 3
+    for wrong in ({"n_treated": 50}, {"start": 31}):
+        with pytest.raises(ValueError, match=next(iter(wrong))):
+            make_factor_panel(**wrong)

@@ -44,7 +44,10 @@ def only(allowed, reason):
     return dict.fromkeys(set(ESTIMATORS) - allowed, reason)
 
 
-NO_CONLEY = {dd.StackedDiD: "rows repeat across its experiments"}
+NO_SCORES = {
+    cls: "needs scores" for cls, (_, exceptions) in ESTIMATORS.items() if "has no scores" in exceptions
+}
+NO_CONLEY = {dd.StackedDiD: "rows repeat across its experiments"} | NO_SCORES
 TABLE = {
     "cluster": ([{"cluster": "state"}], {}),
     "iid, hc": (
@@ -53,7 +56,7 @@ TABLE = {
     ),
     "cr2": ([{"vcov": "cr2"}], only(LEAST_SQUARES - {dd.BaconDecomposition}, "`vcov` must be")),
     "bootstrap": (
-        [{"n_bootstrap": 49, "random_state": 0}, survey(DESIGN) | {"n_bootstrap": 49, "random_state": 0}],
+        [{"n_bootstrap": 19, "random_state": 0}, survey(DESIGN) | {"n_bootstrap": 19, "random_state": 0}],
         {dd.BaconDecomposition: "n_bootstrap"},
     ),
     "survey design": (
@@ -68,12 +71,13 @@ TABLE = {
         [
             *(survey(GIVEN, replicate_method=name) for name in ("brr", "jk1", "sdr", "bootstrap")),
             survey(GIVEN, replicate_method="fay", fay_rho=0.5, mse=True),
-            survey(GIVEN, replicate_method="jkn", replicate_scales=[0.5] * 8, refit=False),
+            survey(GIVEN, replicate_method="jkn", replicate_scales=[0.5] * 8),
             survey(DESIGN, replicate_method="jkn"),
             survey(DESIGN, replicate_method="bootstrap", n_replicates=9) | {"random_state": 0},
         ],
         {},
     ),
+    "refit=False": ([survey(GIVEN, replicate_method="brr", refit=False)], NO_SCORES),
     "frequency": ([survey(weights="times", weight_type="frequency")], {}),
     "precision": (
         [survey(weights="w", weight_type="precision")],
@@ -207,7 +211,7 @@ def numbers(results, field, finest=False):
 
 
 def test_every_estimator_has_a_case():
-    assert {case.entry.cls for case in CASES} == set(ESTIMATORS)
+    assert {case.entry.cls for case in CASES} == set(ESTIMATORS) - set(NO_SCORES)
 
 
 @cases()
@@ -332,7 +336,8 @@ def test_results_under_a_design(df, entry):
     assert (results.df, results.survey.n_strata, results.survey.n_psu) == (18, 6, 24)
     assert (results.conf_int[1] - results.att) / results.se == pytest.approx(2.100922, abs=1e-6)
     assert "6 strata, 24 PSUs" in results.summary()
-    assert results.to_dict()["survey"]["design_effect"] == results.survey.design_effect > 0
+    effect = results.to_dict()["survey"]["design_effect"]
+    assert np.isnan(effect) if entry.cls in NO_SCORES else effect == results.survey.design_effect > 0
     assert isinstance(results.to_frame(), pd.DataFrame)
     assert fitted.plot().lines
     pyplot.close("all")
@@ -343,7 +348,7 @@ def test_results_under_a_design(df, entry):
         assert test.note or test.df[1] == 18
 
 
-@each(takes="n_bootstrap")
+@each(takes="n_bootstrap", unless="has no scores")
 def test_draws_under_a_design_serve_the_band_alone(df, entry):
     design = survey(DESIGN, psu=["psu", "id"], fpc="n_pop")
     plain, drawn = (entry.fit(df, **design, n_bootstrap=n, random_state=0) for n in (0, 3999))
@@ -353,7 +358,7 @@ def test_draws_under_a_design_serve_the_band_alone(df, entry):
         assert_allclose(study._data.covariance.bootstrap_draws().std(axis=1), study.se, rtol=0.05)
 
 
-@each()
+@each(unless="has no scores")
 @pytest.mark.parametrize("options", [survey(weights="w", strata="stratum"), conley()], ids=["design", "map"])
 def test_results_hold_no_copy_of_the_data(entry, options):
     options = survey(DESIGN) if "vcov" in options and entry.cls in NO_CONLEY else options

@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 import diffdiff as dd
 from tests.diagnostics.helpers import STUDY, effects, honest, pre_trends, random_study
 from tests.helpers import ROLES, estimator, fit, has_note, refused, saying, surveyed, warned
-from tests.registry import TWO_GROUPS
+from tests.registry import TWO_GROUPS, Entry
 
 SUITED = [
     estimator(covariates=["x"]),
@@ -28,6 +28,7 @@ UNSUITED = [
     dd.EfficientDiD(**ROLES),
     dd.TwoWayFixedEffects(**ROLES),
     dd.DifferenceInDifferences(**TWO_GROUPS),
+    *(Entry(cls).make() for cls in (dd.SyntheticDiD, dd.SyntheticControl, dd.TROP)),
 ]
 
 
