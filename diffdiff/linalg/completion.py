@@ -35,6 +35,7 @@ class Effort(NamedTuple):
 
 class Completed(NamedTuple):
     errors: Floats  # (fits, rows, columns) Y minus its fit; NaN where the effects are not identified
+    all_terms: Bools  # (fits,) could it tell the slope of every covariate?
     rank: Ints  # (fits,) of L
     converged: Bools  # (fits,)
 
@@ -43,8 +44,8 @@ def complete(tables: Tables, penalty: float, effort: Effort) -> Completed:
     """An infinite penalty leaves L at 0."""
     y, w, x, copies = tables
     if y.shape[1] < y.shape[2]:  # the work grows with the cube of the columns
-        errors, rank, converged = complete(tables.turned(), penalty, effort)
-        return Completed(errors.swapaxes(1, 2), rank, converged)
+        turned = complete(tables.turned(), penalty, effort)
+        return turned._replace(errors=turned.errors.swapaxes(1, 2))
     low_rank, rank, converged = (
         np.zeros_like(y),
         np.zeros(len(y), dtype=np.int64),
@@ -52,7 +53,7 @@ def complete(tables: Tables, penalty: float, effort: Effort) -> Completed:
     )
     if np.isfinite(penalty):
         low_rank, rank, converged = _split(tables, penalty, effort)
-    return Completed(prediction_errors(y - low_rank, w * copies, x), rank, converged)
+    return Completed(*prediction_errors(y - low_rank, w * copies, x), rank, converged)
 
 
 def _split(tables: Tables, penalty: float, effort: Effort) -> tuple[Floats, Ints, Bools]:
@@ -86,8 +87,8 @@ def shrink(z: Floats, threshold: float) -> tuple[Floats, Ints]:
     Those that matter are no smaller than a typical one, so Z'Z gives them in full precision.
     """
     squares, vectors = np.linalg.eigh(z.swapaxes(1, 2) @ z)
-    kept = 1 - threshold / np.sqrt(np.maximum(squares, threshold**2))
-    rank = (squares > threshold**2).sum(axis=1)
+    kept = 1 - threshold / np.maximum(np.sqrt(abs(squares)), threshold)
+    rank = np.count_nonzero(kept, axis=1)
     top = slice(z.shape[2] - rank.max(), None)
     vectors = np.ascontiguousarray(vectors[..., top])
     return (z @ (vectors * kept[:, None, top])) @ vectors.swapaxes(1, 2), rank

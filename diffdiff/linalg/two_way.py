@@ -11,6 +11,8 @@ import numpy as np
 from diffdiff.arrays import Bools, Floats, ratio
 from diffdiff.linalg.least_squares import RANK_TOLERANCE, invert
 
+_ROUNDING = 1e-9  # of a covariate's size
+
 
 class TwoWay(NamedTuple):
     """Factorised once, for many right-hand sides. Links that rounding cannot tell from none are cut."""
@@ -41,54 +43,66 @@ class TwoWay(NamedTuple):
         """(..., fits, rows, columns)."""
         z = z - np.einsum("frc,...frc->...fr", self.share, z)[..., None]
         totals = np.einsum("frc,...frc->...fc", self.w, z)[..., None]
-        effects = self.half @ (self.half.swapaxes(1, 2) @ totals)
+        effects = _solve(self.half, totals)
         z -= effects.swapaxes(-1, -2)
         z += self.share @ effects
         return z
 
-    def slopes(self, z: Floats) -> Floats:
-        """(fits, terms)."""
-        products = np.einsum("jfrc,frc->fj", self.x, self.w * z)[..., None]
-        return (self.x_half @ (self.x_half.swapaxes(1, 2) @ products))[..., 0]
-
     def residuals(self, z: Floats) -> Floats:
         z = self.without_effects(z)
-        return z - np.einsum("jfrc,fj->frc", self.x, self.slopes(z)) if len(self.x) else z
+        if len(self.x):
+            products = np.einsum("jfrc,frc->fj", self.x, self.w * z)[..., None]
+            z -= np.einsum("jfrc,fj->frc", self.x, _solve(self.x_half, products)[..., 0])
+        return z
 
 
-def prediction_errors(z: Floats, w: Floats, x: Floats) -> Floats:
-    """The residuals in every cell, with or without weight. NaN where no weights link its row and column.
+def prediction_errors(z: Floats, w: Floats, x: Floats) -> tuple[Floats, Bools]:
+    """The residuals in every cell, with or without weight; and for each fit, if it could use all terms.
+
+    A residual is NaN where no weights link its row and its column.
+    """
+    left, linked = _without_effects_exactly(np.concatenate([z[None], x]), w)
+    z, x_left = left[0], left[1:]
+    # A heavy cell that its effects fit perfectly must not speak through its rounding error.
+    telling = np.where(abs(x_left) > _ROUNDING * abs(x).max(axis=(2, 3), keepdims=True), x_left, 0)
+    inverse = invert(np.einsum("jfrc,kfrc->fjk", telling * w, telling))
+    slopes = inverse.solve(np.einsum("jfrc,frc->fj", telling, w * z))
+    errors = np.where(linked, z - np.einsum("jfrc,fj->frc", x_left, slopes), np.nan)
+    return errors, inverse.kept.sum(axis=1) == len(x)
+
+
+def _without_effects_exactly(z: Floats, w: Floats) -> tuple[Floats, Bools]:
+    """Of (layers, fits, rows, columns); and which cells are linked.
 
     A prediction can hang on links that are 1e-50 of the others. So each column in turn is replaced by links
     between its neighbours, which only adds and multiplies weights, and loses no digit however they differ.
     """
-    if len(x):
-        z = z - np.einsum("jfrc,fj->frc", x, TwoWay.of(w, x).slopes(z))
     share, (n_fits, _, n_columns) = _shares(w), w.shape
-    link, pull = w.swapaxes(1, 2) @ share, (w * z).swapaxes(1, 2) @ share
-    pull = pull - pull.swapaxes(1, 2)  # each link, times the mean difference between its two columns
+    link, pull = w.swapaxes(1, 2) @ share, (w * z).swapaxes(2, 3) @ share
+    pull = pull - pull.swapaxes(2, 3)  # each link, times the mean difference between its two columns
     total = np.zeros((n_fits, n_columns))
     for c in range(n_columns - 1):
         rest = slice(c + 1, None)
         total[:, c] = link[:, c, rest].sum(axis=1)
         part = ratio(link[:, c, rest], total[:, c, None])[:, :, None]
         link[:, rest, rest] += part * link[:, c, None, rest]
-        through = part * pull[:, c, None, rest]
-        pull[:, rest, rest] += through - through.swapaxes(1, 2)
+        through = part * pull[:, :, c, None, rest]
+        pull[:, :, rest, rest] += through - through.swapaxes(2, 3)
 
-    fits, effects = np.arange(n_fits), np.zeros((n_fits, n_columns))
+    fits, effects = np.arange(n_fits), np.zeros((len(z), n_fits, n_columns))
     network = np.tile(np.arange(n_columns), (n_fits, 1))  # the last column that each is linked to
     for c in reversed(range(n_columns - 1)):
         rest = slice(c + 1, None)
-        effects[:, c] = ratio(
-            (link[:, c, rest] * effects[:, rest] + pull[:, c, rest]).sum(axis=1), total[:, c]
-        )
+        sums = (link[:, c, rest] * effects[..., rest] + pull[:, :, c, rest]).sum(axis=2)
+        effects[..., c] = ratio(sums, total[:, c])
         network[:, c] = np.where(total[:, c] > 0, network[fits, c + 1 + link[:, c, rest].argmax(axis=1)], c)
-    z = z - effects[:, None]
+    z = z - effects[:, :, None]
     of_row = np.where(w.any(axis=2), network[fits[:, None], w.argmax(axis=2)], -1)
-    return np.where(
-        of_row[:, :, None] == network[:, None], z - (share * z).sum(axis=2, keepdims=True), np.nan
-    )
+    return z - (share * z).sum(axis=3, keepdims=True), of_row[:, :, None] == network[:, None]
+
+
+def _solve(half: Floats, columns: Floats) -> Floats:
+    return half @ (half.swapaxes(1, 2) @ columns)
 
 
 def _shares(w: Floats) -> Floats:

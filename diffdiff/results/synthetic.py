@@ -104,7 +104,7 @@ class SyntheticResults(StaggeredResults):
             raise ParameterError(f"The first argument is the Axes. Use plot(kind={ax!r}).")
         check({"kind": kind}, {"kind": one_of("trajectories", "unit_weights")})
         sizes = [each.n_treated for each in self._weights]
-        cohort = int(np.argmax(sizes)) if group is None else position_of(group, self._cohorts)
+        cohort = int(np.argmax(sizes)) if group is None else position_of(group, self._cohorts, "group")
         title = f"Cohort {label_text(self._cohorts[cohort])}, one of {len(sizes)}" if len(sizes) > 1 else ""
         if kind == "unit_weights":
             return synthetic_plots.unit_weights(self.unit_weights.iloc[:, cohort], title, ax)

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from diffdiff.arrays import Floats
 from diffdiff.errors import count, label_text
-from diffdiff.results.canvas import AFTER, BEFORE, GREY, axes, finish, label_ticks, number_ticks
+from diffdiff.results.canvas import AFTER, BEFORE, GREY, axes, finish, label_ticks
 
 MOST_BARS = 20
 _FOOT = 0.2  # the share of the height that the time weights take
@@ -27,14 +28,15 @@ def trajectories(paths: pd.DataFrame, periods: Floats, outcome: str, title: str,
     first = int(np.isnan(weight).argmax())
     ax.axvline((x[first - 1] + x[first]) / 2, color=GREY, linewidth=0.8, linestyle=":")
     if (largest := np.nanmax(weight)) > 0:
-        low, high = ax.get_ylim()
-        ax.set_ylim(low - (high - low) * 1.5 * _FOOT, high, auto=None)
+        low, high = ax.dataLim.intervaly
+        ax.update_datalim([(x[0], low - (high - low) * 1.7 * _FOOT)])  # room below the paths
         style: dict[str, Any] = {"color": "0.7", "label": f"Time weights (up to {largest:.2f})"}
         heights, width = _FOOT * weight[:first] / largest, 0.8 * np.diff(x).min()
         handles.append(ax.bar(x[:first], heights, width, transform=ax.get_xaxis_transform(), **style)[0])
         handles[-1].set_label(style["label"])
     if is_numeric:
-        number_ticks(ax, x)
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=bool((x % 1 == 0).all()), steps=[1, 2, 5, 10]))
+        ax.ticklabel_format(axis="x", useOffset=False)
     else:
         label_ticks(ax, "x", paths.index)
     ax.set_title(title, fontsize="small", color=GREY, parse_math=False)
@@ -50,7 +52,7 @@ def unit_weights(weights: pd.Series, title: str, ax: Axes | None) -> Axes:
     bars = ax.barh(np.arange(n_shown), shown, color=BEFORE.colour)
     ax.bar_label(bars, fmt="%.3f", padding=3, fontsize="small")
     ax.set_yticks(range(n_shown), list(map(label_text, shown.index)), parse_math=False)
-    ax.set(xlabel="Unit weight", ylim=(n_shown - 0.4, -0.6), xlim=(0, 1.12 * shown.iloc[0]))
+    ax.set(xlabel="Weight", ylabel="Control unit", ylim=(n_shown - 0.4, -0.6), xlim=(0, 1.12 * shown.iloc[0]))
     ax.spines[["top", "right"]].set_visible(False)
     others = f"Not shown: {count(len(rest), 'control')} with {rest.sum():.3f} in all" if len(rest) else ""
     ax.set_title(". ".join(filter(None, [title, others])), fontsize="small", color=GREY, parse_math=False)

@@ -30,6 +30,7 @@ class Target(NamedTuple):
 
 class Imputed(NamedTuple):
     effects: Floats  # (the target's units, its periods); NaN where not seen or not linked
+    all_terms: bool
     rank: int
     converged: bool
 
@@ -73,9 +74,9 @@ class Model:
         copies = np.take_along_axis(times, rows, axis=1)[:, :, None].astype(float)
         fits = complete(Tables(self.left[0, rows], w, self.left[1:, rows], copies), lambdas.nn, effort)
         imputed = []
-        for (units, periods, _, own), errors, rank, converged in zip(targets, *fits, strict=True):
+        for (units, periods, _, own), errors, *facts in zip(targets, *fits, strict=True):
             effects = errors[np.cumsum(own > 0)[units] - 1, periods]
-            imputed.append(Imputed(np.where(self.seen[units, periods], effects, np.nan), rank, converged))
+            imputed.append(Imputed(np.where(self.seen[units, periods], effects, np.nan), *facts))
         return imputed
 
 

@@ -134,6 +134,11 @@ class TROP(Refitting[TROPResults]):
         effects = laid_out(grid, targets, fits)
         self._check_convergence(fits, "the effects", notes)
         _report_unlinked(grid, effects, notes)
+        if n_short := sum(not fit.all_terms for fit in fits):
+            notes.warn(
+                f"In {n_short:,} of {count(len(fits), 'fit')} the rows with weight are too few to tell the "
+                "covariates apart, and the later ones were left out. Lower `lambda_unit` or `lambda_time`."
+            )
         refits = self._refits(model, design, cells, tuned.lambdas, inference.scheme, notes)
         return TROPResults._from_cells(
             self._cells(grid, (cells.cohort, cells.period), cells.means(effects, whole), refits, inference),

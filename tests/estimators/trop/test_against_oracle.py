@@ -69,18 +69,18 @@ def test_tuning_scores():
         assert results.cv_results.rmse.tolist() == pytest.approx([results.cv_rmse], rel=1e-4)
 
 
-def test_a_prediction_that_hangs_on_faint_links():
+@pytest.mark.parametrize("n_terms", [0, 2])
+def test_a_prediction_that_hangs_on_faint_links(n_terms):
     """Against exact fractions. The first unit and the early periods are tied to the rest by 1e-40."""
-    y, w = np.random.default_rng(0).normal(size=(3, 4)), np.outer([1, 1e-60, 3e-60], [1e-40, 2e-40, 0.5, 1])
+    layers = np.random.default_rng(0).normal(size=(1 + n_terms, 1, 4, 4))
+    w = np.outer([1, 1e-60, 3e-60, 2e-60], [1e-40, 2e-40, 0.5, 1])
     w[0, 2:] = 0
-    design = np.hstack(
-        [np.repeat(np.eye(3, dtype=int), 4, axis=0), np.tile(np.eye(4, dtype=int)[:, 1:], (3, 1))]
-    )
-    exactly = np.vectorize(Fraction, otypes=[object])
-    weighted = design.T * exactly(w.ravel())
-    system = np.column_stack([weighted @ design, weighted @ exactly(y.ravel())])
-    for j in range(6):
+    exactly, y, x = np.vectorize(Fraction, otypes=[object]), layers[0].ravel(), layers[1:].reshape(-1, 16)
+    design = exactly(np.hstack([np.repeat(np.eye(4), 4, axis=0), np.tile(np.eye(4)[:, 1:], (4, 1)), x.T]))
+    system = design.T * exactly(w.ravel()) @ np.column_stack([design, exactly(y)])
+    for j in range(len(system)):
         system[j] /= system[j, j]
-        system -= np.outer(system[:, j] * (np.arange(6) != j), system[j])
-    expected = y - (design @ system[:, -1]).astype(float).reshape(3, 4)
-    assert_allclose(prediction_errors(y[None], w[None], np.empty((0, 1, 3, 4)))[0], expected, atol=1e-12)
+        system -= np.outer(system[:, j] * (np.arange(len(system)) != j), system[j])
+    errors, all_terms = prediction_errors(layers[0], w[None], layers[1:])
+    assert_allclose(errors.ravel(), y - (design @ system[:, -1]).astype(float), atol=1e-12)
+    assert all_terms

@@ -125,6 +125,8 @@ def test_warnings(df):
         assert not fit(df, max_iter=2).converged
     with warned("In 2 cases a PSU is the only one"):
         fit(df.assign(stratum=df.pair % 2), survey=dd.SurveyDesign(strata="stratum", psu="pair"))
+    with warned("too few to tell the covariates apart"):
+        fit(df.assign(z=df.z * (df.t == 1)), covariates=["x", "z"], lambda_time=200)
     assert has_note(fit(df, search="grid"), "`search`", "not used")
 
 
