@@ -14,6 +14,7 @@ from diffdiff import parameters as p
 from diffdiff import progress
 from diffdiff.arrays import blocks
 from diffdiff.errors import ParameterError
+from diffdiff.estimators.refitting import Refitting
 
 T = TypeVar("T")
 ESTIMATOR = p.Rule("an estimator, such as dd.CallawaySantAnna(...)", lambda v: isinstance(v, BaseEstimator))
@@ -79,6 +80,10 @@ class Refitter:
         """So that a bootstrap without a seed of its own draws the same in any process."""
         has_own = getattr(self.step, "random_state", None) is not None
         return self if has_own else self.of(self.estimator, random_state=seed)
+
+    def without_refits(self) -> Self:
+        """Where only the estimate is needed, a method without scores can skip its draws."""
+        return self.of(self.estimator, n_bootstrap=0) if isinstance(self.step, Refitting) else self
 
     def fit(self, df: Any) -> tuple[Any, list[str]]:
         """Its results, and the texts of its warnings, which are not issued."""

@@ -11,8 +11,8 @@ from diffdiff.arrays import Floats, Ints, elapsed
 from diffdiff.base import Estimator, R, estimator
 from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.conley import Conley
-from diffdiff.data.grid import Grid
 from diffdiff.data.roles import Roles
+from diffdiff.data.wide import WidePanel
 from diffdiff.engines.chunks import Chunks
 from diffdiff.errors import Notes, ParameterError, count, examples, quoted
 from diffdiff.inference import resampling
@@ -23,7 +23,7 @@ from diffdiff.linalg.least_squares import RANK_TOLERANCE, Inverse, invert
 from diffdiff.results.aggregation import RefittedCells
 
 T = TypeVar("T")
-FEW_TREATED = 5
+FEW = 5  # treated or never-treated units
 _FLAT = 1e-12  # a covariate that varies by this share of its size is a constant
 
 
@@ -58,19 +58,19 @@ class Refitting(Estimator[R]):
         if self.survey is not None and not self.survey.refit:
             raise ParameterError(f"The survey's `refit=False` {why}. Leave it out.")
 
-    def _by_design(self, grid: Grid, seed: int, notes: Notes, apart: bool) -> Inference:
+    def _by_design(self, panel: WidePanel, seed: int, notes: Notes, apart: bool) -> Inference:
         """A survey's replicates, or Rao-Wu draws. PSUs with treated units may be drawn `apart`."""
-        assert grid.sites is not None and grid.sites.survey is not None
-        survey = grid.sites.survey
+        assert panel.sites is not None and panel.sites.survey is not None
+        survey = panel.sites.survey
         draws = survey.replicate_weights is None and survey.replicate_method in (None, "bootstrap")
-        plain = Dependence(grid.sites, grid.usage(), notes)
+        plain = Dependence(panel.sites, panel.usage(), notes)
         design = by_design(plain, replace(survey, replicate_method="bootstrap") if draws else survey, None, 0)
         design.warn_without_df()
         if not draws:
             assert design.replicates is not None
             self._note_unused(notes, "the survey has replicates", "n_bootstrap", "vcov")
-            scheme = resampling.replicated(grid, design.replicates, design.description)
-            if all(scheme.draw(number).times[~grid.adopts].all() for number in range(scheme.n)):
+            scheme = resampling.replicated(panel, design.replicates, design.description)
+            if all(scheme.draw(number).copies[~panel.adopts].all() for number in range(scheme.n)):
                 notes.warn(
                     "No replicate leaves out a control, and the fit takes no account of the controls' "
                     "weights. So the standard errors leave out the controls' noise."
@@ -82,16 +82,16 @@ class Refitting(Estimator[R]):
                 f"The survey's {quoted(given)} took no part: the variance is that "
                 "of `n_bootstrap` draws with replacement."
             )
-        stage = grid.sites.stages[0]
+        stage = panel.sites.stages[0]
         if apart:
-            whole, stage = stage, resampling.split_by_treatment(grid, stage)
+            whole, stage = stage, resampling.split_by_treatment(panel, stage)
             alone = (stage.n[stage.stratum] == 1) & (whole.n[whole.stratum] > 1)
-            if n_alone := int(alone[np.unique(resampling.sampling_units(grid))].sum()):
+            if n_alone := int(alone[np.unique(resampling.sampling_units(panel))].sum()):
                 notes.warn(
                     f"In {count(n_alone, 'case')} a PSU is the only one of its stratum with treated units, "
                     "or without. It is in every draw, so the standard errors leave out its noise."
                 )
-        return Inference(resampling.rao_wu(grid, stage, self.n_bootstrap, seed, apart), design)
+        return Inference(resampling.rao_wu(panel, stage, self.n_bootstrap, seed, apart), design)
 
     def _note_unused(self, notes: Notes, reason: str, *names: str) -> None:
         for name in self._given(*names):
@@ -108,15 +108,21 @@ class Refitting(Estimator[R]):
         return list(Chunks(tasks, self.n_jobs).each(run, label))
 
     def _cells(
-        self, grid: Grid, cells: tuple[Ints, Ints], fit: CellMeans, refits: CellMeans, inference: Inference
+        self,
+        panel: WidePanel,
+        cells: tuple[Ints, Ints],
+        fit: CellMeans,
+        refits: CellMeans,
+        inference: Inference,
     ) -> RefittedCells:
         """`cells` are each one's cohort and period."""
         scheme, design, n = inference.scheme, inference.design, len(fit.estimate)
-        # Averages take the sizes from the refits, so their own rows of the covariance stay empty.
+        # `CellEffects` keeps rows for the sizes after those of the effects. They stay 0 here, since each
+        # average is taken anew in every refit, with that refit's sizes.
         covariance = scheme.covariance(
             np.pad(fit.estimate, (0, n)),
             np.pad(refits.estimate, ((0, n), (0, 0))),
-            np.repeat([ROUNDING * abs(grid.y).max(), 0], n),
+            np.repeat([ROUNDING * abs(panel.y).max(), 0], n),
         )
         effects = RefittedCells(
             *cells,
@@ -124,10 +130,10 @@ class Refitting(Estimator[R]):
             reference=np.zeros(n, dtype=bool),
             size=fit.size,
             covariance=covariance,
-            starts=grid.starts,
-            periods=grid.periods,
-            cohort_labels=grid.cohort_labels,
-            period_labels=tuple(grid.period_labels),
+            starts=panel.starts,
+            periods=panel.periods,
+            cohort_labels=panel.cohort_labels,
+            period_labels=tuple(panel.period_labels),
             reporting=self._reporting(np.inf if design is None else float(design.df)),
             refits=tuple(refits),
         )
@@ -138,15 +144,15 @@ class Refitting(Estimator[R]):
         assert summary is not None
         return replace(effects, survey=replace(summary, n_replicates=scheme.n))
 
-    def _fields(self, grid: Grid, inference: Inference, *settings: tuple[str, str]) -> dict[str, Any]:
+    def _fields(self, panel: WidePanel, inference: Inference, *settings: tuple[str, str]) -> dict[str, Any]:
         """What all results hold besides the effects."""
         scheme, design = inference.scheme, inference.design
         by = f", by {Roles.of(self).clustered_by}" if scheme.n and design is None else ""
         return {
             "estimator": type(self).__name__,
-            "n_obs": int(grid.seen.sum()),
-            "n_units": len(grid),
-            "n_clusters": grid.n_clusters if design is None else design.n_clusters(grid.n_clusters),
+            "n_obs": int(panel.seen.sum()),
+            "n_units": len(panel),
+            "n_clusters": panel.n_clusters if design is None else design.n_clusters(panel.n_clusters),
             "base_period": "none",
             "anticipation": self._anticipation,
             "_settings": (
@@ -157,51 +163,58 @@ class Refitting(Estimator[R]):
         }
 
 
-def adopting_inside(grid: Grid, anticipation: float, notes: Notes) -> Grid:
+def adopting_inside(panel: WidePanel, anticipation: float, notes: Notes) -> WidePanel:
     """Those that start after the last period are never treated, unless they may already respond."""
-    lead = elapsed(grid.start, grid.periods[-1])
+    lead = elapsed(panel.start, panel.periods[-1])
     if (responding := (lead > 0) & (lead <= anticipation)).any():
         notes.warn(
-            f"Dropped {grid.describe_cohorts(responding)}, after the last period: they have no effect to "
+            f"Dropped {panel.describe_cohorts(responding)}, after the last period: they have no effect to "
             "estimate, and `anticipation` keeps them from being controls."
         )
-    if (late := grid.adopts & (lead > anticipation)).any():
-        notes.add(f"Counted {grid.describe_cohorts(late)}, after the last period, as never treated.")
-    return keeping(replace(grid, start=np.where(late, np.inf, grid.start)), ~responding)
+    if (late := panel.adopts & (lead > anticipation)).any():
+        notes.add(f"Counted {panel.describe_cohorts(late)}, after the last period, as never treated.")
+    return keeping(replace(panel, start=np.where(late, np.inf, panel.start)), ~responding)
 
 
-def keeping(grid: Grid, units: Any) -> Grid:
+def keeping(panel: WidePanel, units: Any) -> WidePanel:
     """Some of these units must be treated."""
-    if not grid.treated[units].any():
-        raise nothing_to_compare(str(grid.adoption))
-    return grid if units.all() else grid.take(units)
+    if not panel.treated[units].any():
+        raise nothing_to_compare(str(panel.adoption))
+    return panel if units.all() else panel.take(units)
 
 
-def caution_resampling(grid: Grid, notes: Notes) -> None:
-    """Of what drawing or deleting units cannot measure."""
-    holder = resampling.sampling_units(grid)
-    noun = sampling_noun(grid)
-    pairs = np.unique([grid.cohort[grid.adopts], holder[grid.adopts]], axis=1)
-    if len(grid.starts) > 1 and len(alone := np.flatnonzero(np.bincount(pairs[0]) == 1)):
+def caution_resampling(panel: WidePanel, notes: Notes, draws: bool = True) -> None:
+    """Of what drawing units, or else deleting them, cannot measure."""
+    holder, noun, n_cohorts = resampling.sampling_units(panel), sampling_noun(panel), len(panel.starts)
+    n_holders = np.bincount(np.unique([panel.cohort, holder], axis=1)[0], minlength=n_cohorts + 1)
+    if draws and n_cohorts > 1 and len(alone := np.flatnonzero(n_holders[:-1] == 1)):
         notes.warn(
-            f"Cohorts with one {noun}: {examples(grid.cohort_labels[g] for g in alone)}. Their own standard "
+            f"Cohorts with one {noun}: {examples(panel.cohort_labels[g] for g in alone)}. Their own standard "
             f"errors leave out that {noun}'s noise."
         )
-    if 1 < (n_treated := len(np.unique(pairs[1]))) < FEW_TREATED:
-        notes.add(f"With only {count(n_treated, noun)} treated, the standard errors tend to be too small.")
+    if draws and n_holders[-1] == 1:
+        notes.warn(
+            f"Only one {noun} is never treated. The draws miss its noise, so standard errors are too small."
+        )
+    for group, n in {
+        "treated": resampling.holds_treated(panel).sum(),
+        "never treated": n_holders[-1],
+    }.items():
+        if 1 < n < FEW:
+            notes.add(f"With only {count(n, noun)} {group}, the standard errors tend to be too small.")
     if noun == "cluster":
-        warn_of_few_clusters(grid.n_clusters, notes)
+        warn_of_few_clusters(panel.n_clusters, notes)
 
 
-def sampling_noun(grid: Grid) -> str:
-    if np.bincount(resampling.sampling_units(grid)).max() == 1:
+def sampling_noun(panel: WidePanel) -> str:
+    if np.bincount(resampling.sampling_units(panel)).max() == 1:
         return "unit"
-    return "cluster" if grid.sites is None else "PSU"
+    return "cluster" if panel.sites is None else "PSU"
 
 
-def inverse_of(x: Floats, grid: Grid) -> Inverse:
-    """Of the cross-products of x (terms, n), which is what a method leaves of the grid's covariates."""
-    products, size = x @ x.T, grid.largest_x
+def inverse_of(x: Floats, panel: WidePanel) -> Inverse:
+    """Of the cross-products of x (terms, n), which is what a method leaves of the panel's covariates."""
+    products, size = x @ x.T, panel.largest_x
     return invert(
         products, floor=np.maximum(RANK_TOLERANCE * np.diag(products), x.shape[1] * (_FLAT * size) ** 2)
     )

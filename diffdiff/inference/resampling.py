@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints, positions_by
-from diffdiff.data.grid import Grid
 from diffdiff.data.stages import Stage
+from diffdiff.data.wide import WidePanel
 from diffdiff.errors import count
 from diffdiff.inference.built_replicates import rao_wu_counts
 from diffdiff.inference.covariance import DrawnCovariance, ResampledCovariance
@@ -19,15 +19,15 @@ from diffdiff.parameters import stream
 
 
 class Draw(NamedTuple):
-    """A data set that is made of the grid's units. Each field is (units,)."""
+    """A data set that is made of the panel's units. Each field is (units,)."""
 
-    times: Ints  # how often the unit is in it
+    copies: Ints  # how often the unit is in it
     weight: Floats  # of each copy
     cohort: Ints
 
     @classmethod
-    def whole(cls, grid: Grid) -> Self:
-        return cls(np.ones(len(grid), dtype=np.int64), grid.weight, grid.cohort)
+    def whole(cls, panel: WidePanel) -> Self:
+        return cls(np.ones(len(panel), dtype=np.int64), panel.weight, panel.cohort)
 
 
 @dataclass(frozen=True)
@@ -46,69 +46,69 @@ class Scheme:
         return DrawnCovariance(refits, resolution, self.factor)
 
 
-def no_draws(grid: Grid) -> Scheme:
-    return Scheme("none", 0, lambda _: Draw.whole(grid))
+def no_draws(panel: WidePanel) -> Scheme:
+    return Scheme("none", 0, lambda _: Draw.whole(panel))
 
 
-def sampling_units(grid: Grid) -> Ints:
+def sampling_units(panel: WidePanel) -> Ints:
     """(units,) what is drawn or deleted with each: its cluster, or its PSU where a survey names them."""
-    if grid.sites is None or not grid.sites.stages:
-        return grid.cluster
-    return grid.sites.stages[0].of_site[grid.site]
+    if panel.sites is None or not panel.sites.stages:
+        return panel.cluster
+    return panel.sites.stages[0].of_site[panel.site]
 
 
-def holds_treated(grid: Grid, n: int = 0) -> Bools:
+def holds_treated(panel: WidePanel, n: int = 0) -> Bools:
     """For each sampling unit, and at least n of them."""
-    return np.bincount(sampling_units(grid), grid.adopts, n) > 0
+    return np.bincount(sampling_units(panel), panel.adopts, n) > 0
 
 
-def jackknife(grid: Grid) -> Scheme:
-    whole, n = Draw.whole(grid), grid.n_clusters
-    return Scheme("jackknife", n, lambda gone: whole._replace(times=1 * (grid.cluster != gone)), n - 1)
+def jackknife(panel: WidePanel) -> Scheme:
+    whole, n = Draw.whole(panel), panel.n_clusters
+    return Scheme("jackknife", n, lambda gone: whole._replace(copies=1 * (panel.cluster != gone)), n - 1)
 
 
-def bootstrap(grid: Grid, n_draws: int, seed: int, apart: bool) -> Scheme:
+def bootstrap(panel: WidePanel, n_draws: int, seed: int, apart: bool) -> Scheme:
     """Clusters with replacement. Those that hold a treated unit may be drawn `apart` from the others."""
-    groups = [group for group in positions_by(1 * (holds_treated(grid) & apart)) if len(group)]
+    groups = [group for group in positions_by(1 * (holds_treated(panel) & apart)) if len(group)]
 
-    def times(rng: np.random.Generator) -> Ints:
+    def copies(rng: np.random.Generator) -> Ints:
         drawn = np.concatenate([rng.choice(group, len(group)) for group in groups])
-        return np.bincount(drawn, minlength=grid.n_clusters)[grid.cluster]
+        return np.bincount(drawn, minlength=panel.n_clusters)[panel.cluster]
 
-    draw = _draws(grid, times, grid.weight, seed, again=not apart)
+    draw = _draws(panel, copies, panel.weight, seed, again=not apart)
     return Scheme(f"bootstrap, {count(n_draws, 'draw')}", n_draws, draw)
 
 
-def rao_wu(grid: Grid, stage: Stage, n_draws: int, seed: int, apart: bool) -> Scheme:
+def rao_wu(panel: WidePanel, stage: Stage, n_draws: int, seed: int, apart: bool) -> Scheme:
     """n − 1 of each stratum's n PSUs, whose weights make up for the last. A PSU that is alone stays."""
-    psu, counts = sampling_units(grid), rao_wu_counts(stage)
+    psu, counts = sampling_units(panel), rao_wu_counts(stage)
     n = stage.n[stage.stratum[psu]]
-    weight = grid.weight * n / np.maximum(n - 1, 1)
-    draw = _draws(grid, lambda rng: counts(rng)[psu] + (n == 1), weight, seed, again=not apart)
+    weight = panel.weight * n / np.maximum(n - 1, 1)
+    draw = _draws(panel, lambda rng: counts(rng)[psu] + (n == 1), weight, seed, again=not apart)
     return Scheme(f"survey design, Rao-Wu bootstrap, {count(n_draws, 'draw')}", n_draws, draw)
 
 
-def split_by_treatment(grid: Grid, stage: Stage) -> Stage:
+def split_by_treatment(panel: WidePanel, stage: Stage) -> Stage:
     """Make two strata of each: its PSUs that hold a treated unit, and the others."""
     codes, stratum = np.unique(
-        2 * stage.stratum + holds_treated(grid, len(stage.stratum)), return_inverse=True
+        2 * stage.stratum + holds_treated(panel, len(stage.stratum)), return_inverse=True
     )
     by_stratum = {name: getattr(stage, name)[codes // 2] for name in ("fraction", "reach", "some_row")}
     return replace(stage, stratum=stratum, **by_stratum)
 
 
-def replicated(grid: Grid, replicates: Replicates, description: str) -> Scheme:
+def replicated(panel: WidePanel, replicates: Replicates, description: str) -> Scheme:
     """Each replicate holds the units to which it gives weight, once."""
 
     def draw(number: int) -> Draw:
-        multipliers = replicates.multipliers(number)[grid.site]
-        return Draw(1 * (multipliers > 0), grid.weight * multipliers, grid.cohort)
+        multipliers = replicates.multipliers(number)[panel.site]
+        return Draw(1 * (multipliers > 0), panel.weight * multipliers, panel.cohort)
 
     return Scheme(description, len(replicates), draw, replicates=replicates)
 
 
-def why_no_placebo(grid: Grid) -> str | None:
-    treated, sizes = holds_treated(grid), np.bincount(grid.cluster)
+def why_no_placebo(panel: WidePanel) -> str | None:
+    treated, sizes = holds_treated(panel), np.bincount(panel.cluster)
     noun = "unit" if sizes.max() == 1 else "cluster"
     if treated.sum() >= (~treated).sum():
         return (
@@ -120,21 +120,21 @@ def why_no_placebo(grid: Grid) -> str | None:
     return None
 
 
-def placebo(grid: Grid, n_draws: int, seed: int) -> Scheme:
+def placebo(panel: WidePanel, n_draws: int, seed: int) -> Scheme:
     """Drop the treated units, and give their clusters' starts and weights to clusters that have none."""
-    members, treated = np.array(positions_by(grid.cluster)), holds_treated(grid)
+    members, treated = np.array(positions_by(panel.cluster)), holds_treated(panel)
     givers, takers = members[treated], members[~treated]
 
     def dealt(chosen: Ints) -> Draw:
-        weight, cohort = grid.weight.copy(), grid.cohort.copy()
+        weight, cohort = panel.weight.copy(), panel.cohort.copy()
         weight[chosen], cohort[chosen] = weight[givers], cohort[givers]
-        return Draw(1 * ~grid.adopts, weight, cohort)
+        return Draw(1 * ~panel.adopts, weight, cohort)
 
     def draw(number: int) -> Draw:
         rng = stream(seed, number)
         return dealt(rng.permuted(rng.choice(takers, len(givers), replace=False), axis=1))
 
-    are_alike = np.ptp(grid.cohort[givers]) == 0 and np.ptp(grid.weight[givers]) == 0
+    are_alike = np.ptp(panel.cohort[givers]) == 0 and np.ptp(panel.weight[givers]) == 0
     if are_alike and math.comb(len(takers), len(givers)) <= n_draws:
         every = np.array(list(combinations(range(len(takers)), len(givers))))
         return Scheme(
@@ -144,14 +144,14 @@ def placebo(grid: Grid, n_draws: int, seed: int) -> Scheme:
 
 
 def _draws(
-    grid: Grid, times: Callable[[np.random.Generator], Ints], weight: Floats, seed: int, again: bool
+    panel: WidePanel, copies: Callable[[np.random.Generator], Ints], weight: Floats, seed: int, again: bool
 ) -> Callable[[int], Draw]:
     """A draw without treated units, or without controls, may be made `again`."""
 
     def draw(number: int) -> Draw:
-        drawn = times(rng := stream(seed, number))
-        while again and not (drawn[grid.adopts].any() and drawn[~grid.adopts].any()):
-            drawn = times(rng)
-        return Draw(drawn, weight, grid.cohort)
+        drawn = copies(rng := stream(seed, number))
+        while again and not (drawn[panel.adopts].any() and drawn[~panel.adopts].any()):
+            drawn = copies(rng)
+        return Draw(drawn, weight, panel.cohort)
 
     return draw

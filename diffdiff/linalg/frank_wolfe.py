@@ -76,9 +76,10 @@ def minimise_jointly(
     """Two such problems with M = M₀ − Σ β_j M_j, where `gaps` are (1 + terms, k, m). It returns β.
 
     A gradient step for β, of length 1/t, alternates with one step for each x, unless it is to `hold` them.
+    `mix` is (1, −β), which takes the layers to M.
     """
     mix, gradient, total = np.zeros(len(gaps[0])), np.zeros(len(gaps[0])), np.inf
-    mix[0] = 1  # the others are −β
+    mix[0] = 1
     sums = _combine(gaps[0], xs[0]), _combine(gaps[1], xs[1])
     for t in range(max_iter + 1):
         for j in range(1, len(mix)):

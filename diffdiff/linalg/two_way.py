@@ -74,12 +74,14 @@ def prediction_errors(z: Floats, w: Floats, x: Floats) -> tuple[Floats, Bools]:
 def _without_effects_exactly(z: Floats, w: Floats) -> tuple[Floats, Bools]:
     """Of (layers, fits, rows, columns); and which cells are linked.
 
-    A prediction can hang on links that are 1e-50 of the others. So each column in turn is replaced by links
-    between its neighbours, which only adds and multiplies weights, and loses no digit however they differ.
+    The column effects minimise Σ link_ab (β_a − β_b − d_ab)², where d_ab is the mean of z_a − z_b over the
+    rows, and pull = link × d. A prediction can hang on links that are 1e-50 of the others. So each column c
+    in turn is replaced by links between its neighbours, of link_ac link_cb / Σ link_c, with the difference
+    d_ac + d_cb (the star-mesh transform). No weight is ever subtracted, so none loses a digit.
     """
     share, (n_fits, _, n_columns) = _shares(w), w.shape
     link, pull = w.swapaxes(1, 2) @ share, (w * z).swapaxes(2, 3) @ share
-    pull = pull - pull.swapaxes(2, 3)  # each link, times the mean difference between its two columns
+    pull = pull - pull.swapaxes(2, 3)
     total = np.zeros((n_fits, n_columns))
     for c in range(n_columns - 1):
         rest = slice(c + 1, None)

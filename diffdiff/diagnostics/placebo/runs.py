@@ -1,7 +1,7 @@
 """The four tests, each as the data sets that it fits and what it makes of the fits."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -64,7 +64,8 @@ class Runs:
         statistics = np.full(len(deals), np.nan) if statistics is None else statistics
         if len(numbers := np.flatnonzero(np.isnan(statistics))):
             needed = "estimate" if statistic == "att" else "p_value"
-            rows = self._refit("permutation", partial(_dealt, self.timing, deals), numbers.tolist(), needed)
+            runs = replace(self, refitter=self.refitter.without_refits()) if statistic == "att" else self
+            rows = runs._refit("permutation", partial(_dealt, self.timing, deals), numbers.tolist(), needed)
             statistics[numbers] = rows["estimate"] / (1 if statistic == "att" else rows["se"])
         return permutation_test(statistics, deals.exact, statistic, self.alpha, self.notes)
 

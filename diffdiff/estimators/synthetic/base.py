@@ -9,8 +9,8 @@ import numpy as np
 from diffdiff import parameters as p
 from diffdiff.arrays import Floats
 from diffdiff.base import estimator
-from diffdiff.data.grid import Grid, read_grid
 from diffdiff.data.roles import Roles
+from diffdiff.data.wide import WidePanel, read_wide
 from diffdiff.errors import DataError, Notes, count, label_text
 from diffdiff.estimators.refitting import (
     CellMeans,
@@ -35,6 +35,7 @@ from diffdiff.vocabulary import VOCABULARY, Parameter, choice
 FAINT = 1e-6  # a penalty, in σ, that only breaks ties
 NO_NOISE = 1e-14  # a σ up to this share of the outcome's size is rounding error
 LEAST_NOISE = 1e-8  # what σ then is, in the outcome's standard deviations
+_PENALTY = p.Rule("a number from 0 to 1e100", lambda v: p.NOT_NEGATIVE.allows(v) and v <= 1e100)
 
 
 @estimator
@@ -70,8 +71,8 @@ class Synthetic(Refitting[SyntheticResults]):
         "n_jobs": Parameter(p.JOBS, "int, optional", "Threads for the refits. It changes no result."),
     }
     _rules: ClassVar[Mapping[str, p.Rule]] = {
-        "zeta_omega": p.optional(p.NOT_NEGATIVE),
-        "zeta_lambda": p.optional(p.NOT_NEGATIVE),
+        "zeta_omega": p.optional(_PENALTY),
+        "zeta_lambda": p.optional(_PENALTY),
     }
 
     anticipation: float = 0
@@ -83,51 +84,51 @@ class Synthetic(Refitting[SyntheticResults]):
     covariate_method: str = "optimized"
 
     def _fit(self, df: Any, notes: Notes) -> SyntheticResults:
-        grid = read_grid(df, Roles.of(self), self.missing, notes, self._anticipation)
-        grid = balanced_sample(grid, self._anticipation, self.missing, notes)
-        layers = Layers(grid, self.covariate_method == "projected" and bool(grid.terms))
-        inference = self._inference(grid, notes)
-        values = layers.given(np.flatnonzero(~grid.adopts))
-        fits = [self._fit_cohort(grid, values, cohort, notes) for cohort in range(len(grid.starts))]
+        panel = read_wide(df, Roles.of(self), self.missing, notes, self._anticipation)
+        panel = balanced_sample(panel, self._anticipation, self.missing, notes)
+        layers = Layers(panel, self.covariate_method == "projected" and bool(panel.terms))
+        inference = self._inference(panel, notes)
+        values = layers.given(np.flatnonzero(~panel.adopts))
+        fits = [self._fit_cohort(panel, values, cohort, notes) for cohort in range(len(panel.starts))]
         coefficients = self._coefficients(layers, fits, notes)
-        self._note_settings(grid, fits, notes)
+        self._note_settings(panel, fits, notes)
 
-        shape = len(fits), len(grid.periods)
-        sizes = sizes_of(Draw.whole(grid), len(fits))
+        shape = len(fits), len(panel.periods)
+        sizes = sizes_of(Draw.whole(panel), len(fits))
         whole = CellMeans(np.concatenate([fit.effects for fit in fits]), sizes.repeat(shape[1]))
         refits = by_cell(self._refits(layers, fits, inference, notes), *shape)
-        cells = self._cells(grid, np.divmod(np.arange(np.prod(shape)), shape[1]), whole, refits, inference)
+        cells = self._cells(panel, np.divmod(np.arange(np.prod(shape)), shape[1]), whole, refits, inference)
         return SyntheticResults._from_cells(
             cells,
             notes,
             inference.scheme.n == 0 or bool(np.isnan(refits.estimate).all(axis=1).any()),
-            _weights=tuple(_kept(grid, cohort, fit) for cohort, fit in enumerate(fits)),
-            _controls=tuple(grid.labels[~grid.adopts]),
-            _terms=tuple(term.name for term in grid.terms),
+            _weights=tuple(_kept(panel, cohort, fit) for cohort, fit in enumerate(fits)),
+            _controls=tuple(panel.labels[~panel.adopts]),
+            _terms=tuple(term.name for term in panel.terms),
             _coefficients=coefficients,
-            **self._fields(grid, inference, ("Method", self._describe(grid))),
+            **self._fields(panel, inference, ("Method", self._describe(panel, fits))),
         )
 
-    def _fit_cohort(self, grid: Grid, values: Floats, cohort: int, notes: Notes) -> CohortFit:
-        block = Block.of(values, members_of(Draw.whole(grid), cohort), np.flatnonzero(~grid.adopts))
-        plan, terms = self._plan(grid, block, cohort, notes), np.ones(len(values) - 1, dtype=bool)
+    def _fit_cohort(self, panel: WidePanel, values: Floats, cohort: int, notes: Notes) -> CohortFit:
+        block = Block.of(values, members_of(Draw.whole(panel), cohort), np.flatnonzero(~panel.adopts))
+        plan, terms = self._plan(panel, block, cohort, notes), np.ones(len(values) - 1, dtype=bool)
         if len(terms):
             gaps = np.hstack([each.gaps[1:].reshape(len(terms), -1) for each in plan.problems(block)])
-            block = block.take(terms := inverse_of(gaps, grid).kept)
+            block = block.take(terms := inverse_of(gaps, panel).kept)
         weights = plan.fit(block)
         if terms.any() and not plan.solver.exact:
-            cautions.check_beta(grid, cohort, plan.problems(block), weights, notes)
+            cautions.check_beta(panel, cohort, terms, plan.problems(block), weights, notes)
         if weights.diverged:
             plan = replace(plan, solver=replace(plan.solver, exact=True))
         return CohortFit(plan, terms, weights, plan.effects(block, weights))
 
-    def _plan(self, grid: Grid, block: Block, cohort: int, notes: Notes) -> Plan:
-        n_before, first = (int(periods_before(grid, lead)[cohort]) for lead in (self._anticipation, 0))
+    def _plan(self, panel: WidePanel, block: Block, cohort: int, notes: Notes) -> Plan:
+        n_before, first = (int(periods_before(panel, lead)[cohort]) for lead in (self._anticipation, 0))
         before, exact = block.controls[0, :, :n_before], self.solver == "exact"
         if (noise := noise_level(before)) <= NO_NOISE * abs(before).max():
-            noise, exact = LEAST_NOISE * float(grid.y.std(ddof=1)), True
+            noise, exact = LEAST_NOISE * float(panel.y.std(ddof=1)), True
             notes.warn(
-                f"Before {label_text(grid.cohort_labels[cohort])} the controls' outcomes all change alike, "
+                f"Before {label_text(panel.cohort_labels[cohort])} the controls' outcomes all change alike, "
                 f"so their noise level is 0. It was taken as {noise:.3g}, with solver='exact'."
             )
         if exact and 3 * len(before) ** 2 > MOST_NUMBERS:
@@ -135,7 +136,7 @@ class Synthetic(Refitting[SyntheticResults]):
                 f"solver='exact' would need {3 * 8 * len(before) ** 2 / 2**30:,.0f} GB for "
                 f"{count(len(before), 'control')}. Keep fewer of them, or use solver='frank_wolfe'."
             )
-        n_cells = np.count_nonzero(grid.cohort == cohort) * (len(grid.periods) - first)
+        n_cells = np.count_nonzero(panel.cohort == cohort) * (len(panel.periods) - first)
         strength = n_cells**0.25 if self._differences else FAINT
         return Plan(
             n_before,
@@ -149,92 +150,95 @@ class Synthetic(Refitting[SyntheticResults]):
 
     def _coefficients(self, layers: Layers, fits: list[CohortFit], notes: Notes) -> Floats:
         """(terms, cohorts), with NaN for those that are redundant."""
-        grid = layers.grid
-        coefficients = np.full((len(grid.terms), len(fits)), np.nan)
+        panel = layers.panel
+        coefficients = np.full((len(panel.terms), len(fits)), np.nan)
         if layers.projected:
-            beta, kept = layers.projection(np.flatnonzero(~grid.adopts))
+            beta, kept = layers.projection(np.flatnonzero(~panel.adopts))
             coefficients[kept] = beta[kept, None]
         else:
             for cohort, fit in enumerate(fits):
                 coefficients[fit.terms, cohort] = fit.weights.beta
-        cautions.report_terms(grid, np.isfinite(coefficients), self.rank_deficient_action, notes)
+        cautions.report_terms(panel, np.isfinite(coefficients), self.rank_deficient_action, notes)
         return coefficients
 
-    def _inference(self, grid: Grid, notes: Notes) -> Inference:
-        seed, is_alone = p.seed(self.random_state), resampling.holds_treated(grid).sum() == 1
+    def _inference(self, panel: WidePanel, notes: Notes) -> Inference:
+        seed, is_alone = p.seed(self.random_state), resampling.holds_treated(panel).sum() == 1
         if self.vcov == "jackknife":
             self._note_unused(notes, "the jackknife makes no draws", "n_bootstrap")
-            return Inference(resampling.jackknife(grid))
-        if grid.sites is not None:
-            inference = self._by_design(grid, seed, notes, apart=False)
+            caution_resampling(panel, notes, draws=False)
+            return Inference(resampling.jackknife(panel))
+        if panel.sites is not None:
+            inference = self._by_design(panel, seed, notes, apart=False)
         elif self.n_bootstrap == 0:
-            return Inference(resampling.no_draws(grid))
+            return Inference(resampling.no_draws(panel))
         elif self.vcov == "placebo" or (self.vcov is None and is_alone):
-            return Inference(self._placebo(grid, seed, notes))
+            return Inference(self._placebo(panel, seed, notes))
         else:
-            inference = Inference(resampling.bootstrap(grid, self.n_bootstrap, seed, apart=False))
+            inference = Inference(resampling.bootstrap(panel, self.n_bootstrap, seed, apart=False))
         if inference.scheme.n and is_alone:
             notes.warn(
-                f"Only one {sampling_noun(grid)} is treated, so resampling cannot measure its noise, and the "
-                f"standard errors are NaN. Pass vcov='placebo'{', without `survey`' * bool(grid.sites)}."
+                f"Only one {sampling_noun(panel)} is treated, so resampling cannot measure its noise: the "
+                f"standard errors are NaN. Pass vcov='placebo'{', without `survey`' if panel.sites else ''}."
             )
-            return replace(inference, scheme=resampling.no_draws(grid))
+            return replace(inference, scheme=resampling.no_draws(panel))
         if inference.scheme.n:
-            caution_resampling(grid, notes)
+            caution_resampling(panel, notes)
         return inference
 
-    def _placebo(self, grid: Grid, seed: int, notes: Notes) -> Scheme:
-        if (obstacle := resampling.why_no_placebo(grid)) is None:
-            return resampling.placebo(grid, self.n_bootstrap, seed)
+    def _placebo(self, panel: WidePanel, seed: int, notes: Notes) -> Scheme:
+        if (obstacle := resampling.why_no_placebo(panel)) is None:
+            return resampling.placebo(panel, self.n_bootstrap, seed)
         if self.vcov:
             raise DataError(
-                f"vcov='placebo' cannot be used with [{Roles.of(self).clustered_by}]: {obstacle}. Pass "
-                "vcov='bootstrap' or 'jackknife'."
+                f"vcov='placebo' cannot be used with [{Roles.of(self).clustered_by}]: {obstacle}. Leave "
+                "`vcov` out."
             )
         notes.warn(
-            f"The standard errors are NaN. One treated {sampling_noun(grid)} calls for the placebo variance, "
-            f"but {obstacle}."
+            f"The standard errors are NaN. One treated {sampling_noun(panel)} calls for the placebo "
+            f"variance, but {obstacle}."
         )
-        return resampling.no_draws(grid)
+        return resampling.no_draws(panel)
 
     def _refits(
         self, layers: Layers, fits: list[CohortFit], inference: Inference, notes: Notes
     ) -> list[Refit]:
-        grid, scheme, hold = layers.grid, inference.scheme, self.vcov == "jackknife"
-        if hold and not grid.terms:
-            refits = deletions(grid, fits)
+        panel, scheme, hold = layers.panel, inference.scheme, self.vcov == "jackknife"
+        if hold and not panel.terms:
+            refits = deletions(panel, fits)
         else:
             refits = self._each(
                 lambda k: refit(layers, fits, scheme.draw(k), hold), range(scheme.n), "Refits"
             )
         cautions.report_refits(refits, notes, are_draws=not hold and scheme.replicates is None)
-        return cautions.without_failed_cohorts(grid, refits, sampling_noun(grid), notes) if hold else refits
+        return cautions.without_failed_cohorts(panel, refits, sampling_noun(panel), notes) if hold else refits
 
-    def _note_settings(self, grid: Grid, fits: list[CohortFit], notes: Notes) -> None:
-        cautions.note_limit(grid, fits, self.max_iter, notes)
-        is_joint = bool(grid.terms) and self.covariate_method == "optimized"
+    def _note_settings(self, panel: WidePanel, fits: list[CohortFit], notes: Notes) -> None:
+        cautions.note_limit(panel, fits, self.max_iter, notes)
+        is_joint = bool(panel.terms) and self.covariate_method == "optimized"
         if is_joint:
             self._note_unused(notes, "the joint fit with covariates never sparsifies", "sparsify")
         elif self.solver == "exact":
             self._note_unused(notes, "solver='exact' takes no steps", "sparsify", "max_iter", "tol")
-        if not grid.terms:
+        if not panel.terms:
             self._note_unused(notes, "there are no covariates", "covariate_method")
 
-    def _describe(self, grid: Grid) -> str:
-        parts = [f"{'exact' if self.solver == 'exact' else 'Frank-Wolfe'} weights"]
-        parts += [f"{count(len(grid.terms), 'covariate')} ({self.covariate_method})"] * bool(grid.terms)
-        return ", ".join(parts + [f"anticipation {self._anticipation:g}"] * bool(self._anticipation))
+    def _describe(self, panel: WidePanel, fits: list[CohortFit]) -> str:
+        solvers = sorted({"exact" if fit.plan.solver.exact else "Frank-Wolfe" for fit in fits})
+        parts = [f"{' and '.join(solvers)} weights"]
+        parts += [f"{count(len(panel.terms), 'covariate')} ({self.covariate_method})"] if panel.terms else []
+        parts += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
+        return ", ".join(parts)
 
 
-def _kept(grid: Grid, cohort: int, fit: CohortFit) -> CohortWeights:
+def _kept(panel: WidePanel, cohort: int, fit: CohortFit) -> CohortWeights:
     """What results hold of a cohort's fit."""
-    plan, weights, members = fit.plan, fit.weights, members_of(Draw.whole(grid), cohort)
-    time = np.where(np.arange(len(grid.periods)) < plan.first, 0, np.nan)
+    plan, weights, members = fit.plan, fit.weights, members_of(Draw.whole(panel), cohort)
+    time = np.where(np.arange(len(panel.periods)) < plan.first, 0, np.nan)
     time[: plan.n_before] = plan.time_weights(weights)
     return CohortWeights(
         unit=weights.unit,
         time=time,
-        treated=members @ grid.y / members.sum(),
+        treated=members @ panel.y / members.sum(),
         n_treated=int(np.count_nonzero(members)),
         zeta_omega=plan.zeta_omega,
         zeta_lambda=plan.zeta_lambda,

@@ -6,30 +6,33 @@ import numpy as np
 
 from diffdiff.arrays import Bools
 from diffdiff.data.covariates import report_redundant
-from diffdiff.data.grid import Grid
+from diffdiff.data.wide import WidePanel
 from diffdiff.errors import Notes, count, examples, label_text, listing
 from diffdiff.estimators.synthetic.cohort import CohortFit
 from diffdiff.estimators.synthetic.refits import Refit
 from diffdiff.estimators.synthetic.weights import Problems, Weights, best_beta, objective
+from diffdiff.inference.resampling import why_no_placebo
 
 SHORT_OF_THE_BEST = 0.01  # of F
 
 
-def report_terms(grid: Grid, kept: Bools, action: str, notes: Notes) -> None:
+def report_terms(panel: WidePanel, kept: Bools, action: str, notes: Notes) -> None:
     """`kept` is (terms, cohorts)."""
     dropped = [
-        term.label + ("" if not row.any() else f" for {_cohorts(grid, ~row)}")
-        for term, row in zip(grid.terms, kept, strict=True)
+        term.label + ("" if not row.any() else f" for {_cohorts(panel, ~row)}")
+        for term, row in zip(panel.terms, kept, strict=True)
         if not row.all()
     ]
     if dropped:
         report_redundant(", ".join(dropped), action, notes)
 
 
-def check_beta(grid: Grid, cohort: int, problems: Problems, weights: Weights, notes: Notes) -> None:
+def check_beta(
+    panel: WidePanel, cohort: int, terms: Bools, problems: Problems, weights: Weights, notes: Notes
+) -> None:
     """R's steps for β can be far too long or too short, and say nothing of it."""
-    subject = f"For the cohort {label_text(grid.cohort_labels[cohort])}, the steps for the coefficients of "
-    subject += listing(term.label for term in grid.terms)
+    subject = f"For the cohort {label_text(panel.cohort_labels[cohort])}, the steps for the coefficients of "
+    subject += listing(panel.terms[j].label for j in np.flatnonzero(terms))
     if weights.diverged:
         notes.warn(
             f"{subject} made the fit worse, as they do for covariates on a large scale. solver='exact' was "
@@ -45,11 +48,11 @@ def check_beta(grid: Grid, cohort: int, problems: Problems, weights: Weights, no
         )
 
 
-def note_limit(grid: Grid, fits: Sequence[CohortFit], max_iter: int, notes: Notes) -> None:
+def note_limit(panel: WidePanel, fits: Sequence[CohortFit], max_iter: int, notes: Notes) -> None:
     if not (converged := np.array([fit.weights.converged for fit in fits])).all():
         usual = " That is usual with Frank-Wolfe, in R too; solver='exact' finds the optimum."
         notes.add(
-            f"The weights of {_cohorts(grid, ~converged)} were still improving after max_iter={max_iter:,} "
+            f"The weights of {_cohorts(panel, ~converged)} were still improving after max_iter={max_iter:,} "
             f"steps.{usual * (not fits[0].plan.solver.exact)}"
         )
 
@@ -66,18 +69,19 @@ def report_refits(refits: Sequence[Refit], notes: Notes, are_draws: bool) -> Non
         )
 
 
-def without_failed_cohorts(grid: Grid, refits: Sequence[Refit], noun: str, notes: Notes) -> list[Refit]:
+def without_failed_cohorts(panel: WidePanel, refits: Sequence[Refit], noun: str, notes: Notes) -> list[Refit]:
     """A jackknife that cannot make one of its deletions says nothing of that cohort's variance."""
     failed = np.any([np.isnan(each.effects[:, 0]) for each in refits], axis=0)
     if failed.any():
+        advice = "" if why_no_placebo(panel) else " Pass vcov='placebo'."
         notes.warn(
-            f"Deleting one {noun} leaves {_cohorts(grid, failed)} with no unit, or with no control that has "
-            "weight. So the jackknife's standard error is NaN for every average that holds such a cohort. "
-            "Pass vcov='placebo'."
+            f"Deleting one {noun} leaves {_cohorts(panel, failed)} with no unit, or with no control that has "
+            "weight. So the jackknife's standard error is NaN for every average that holds such a cohort."
+            f"{advice}"
         )
     return [each._replace(effects=np.where(failed[:, None], np.nan, each.effects)) for each in refits]
 
 
-def _cohorts(grid: Grid, chosen: Bools) -> str:
-    labels = [grid.cohort_labels[g] for g in np.flatnonzero(chosen)]
+def _cohorts(panel: WidePanel, chosen: Bools) -> str:
+    labels = [panel.cohort_labels[g] for g in np.flatnonzero(chosen)]
     return f"the cohort{'s' * (len(labels) > 1)} {examples(labels)}"

@@ -73,15 +73,15 @@ class CohortFit(NamedTuple):
 
 def controls_of(draw: Draw, n_cohorts: int) -> Ints:
     """The never-treated units, each as often as it is drawn."""
-    return np.repeat(np.arange(len(draw.times)), draw.times * (draw.cohort == n_cohorts))
+    return np.repeat(np.arange(len(draw.copies)), draw.copies * (draw.cohort == n_cohorts))
 
 
 def members_of(draw: Draw, cohort: int) -> Floats:
-    return draw.times * draw.weight * (draw.cohort == cohort)
+    return draw.copies * draw.weight * (draw.cohort == cohort)
 
 
 def sizes_of(draw: Draw, n_cohorts: int) -> Floats:
-    return np.bincount(draw.cohort, draw.times * draw.weight)[:n_cohorts].astype(float)
+    return np.bincount(draw.cohort, draw.copies * draw.weight)[:n_cohorts].astype(float)
 
 
 def noise_level(before: Floats) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffdiff.arrays import Floats
-from diffdiff.data.grid import Grid
+from diffdiff.data.wide import WidePanel
 from diffdiff.estimators.refitting import CellMeans
 from diffdiff.estimators.synthetic.cohort import Block, CohortFit, controls_of, members_of, sizes_of
 from diffdiff.estimators.synthetic.layers import Layers
@@ -23,12 +23,12 @@ class Refit(NamedTuple):
 
 def refit(layers: Layers, fits: Sequence[CohortFit], draw: Draw, hold: bool) -> Refit:
     """Start from the fitted λ, and the fitted ω of the controls that are there. The jackknife holds both."""
-    grid, controls = layers.grid, controls_of(draw, len(fits))
-    effects, diverged = np.full((len(fits), len(grid.periods)), np.nan), False
+    panel, controls = layers.panel, controls_of(draw, len(fits))
+    effects, diverged = np.full((len(fits), len(panel.periods)), np.nan), False
     sizes = sizes_of(draw, len(fits))
     if len(controls) == 0:
         return Refit(effects, sizes)
-    values, position = layers.given(controls), (np.cumsum(~grid.adopts) - 1)[controls]
+    values, position = layers.given(controls), (np.cumsum(~panel.adopts) - 1)[controls]
     for cohort in np.flatnonzero(sizes).tolist():
         plan, terms, fitted, _ = fits[cohort]
         if not (omega := fitted.unit[position]).any() and hold:
@@ -40,9 +40,9 @@ def refit(layers: Layers, fits: Sequence[CohortFit], draw: Draw, hold: bool) -> 
     return Refit(effects, sizes, diverged)
 
 
-def deletions(grid: Grid, fits: Sequence[CohortFit]) -> list[Refit]:
+def deletions(panel: WidePanel, fits: Sequence[CohortFit]) -> list[Refit]:
     """The jackknife without covariates, in which an effect is a difference of two weighted means."""
-    in_cluster = one_a_row(grid.cluster, grid.n_clusters).T
+    in_cluster = one_a_row(panel.cluster, panel.n_clusters).T
 
     def without_each(weight: Floats, paths: Floats) -> tuple[Floats, Floats]:
         """The weighted mean path, and the weight that is left."""
@@ -55,9 +55,9 @@ def deletions(grid: Grid, fits: Sequence[CohortFit]) -> list[Refit]:
 
     effects, sizes = [], []
     for cohort, (plan, _, weights, _) in enumerate(fits):
-        paths, omega = plan.from_baseline(grid.y, weights), np.zeros(len(grid))
-        omega[~grid.adopts] = weights.unit
-        treated, size = without_each(grid.weight * (grid.cohort == cohort), paths)
+        paths, omega = plan.from_baseline(panel.y, weights), np.zeros(len(panel))
+        omega[~panel.adopts] = weights.unit
+        treated, size = without_each(panel.weight * (panel.cohort == cohort), paths)
         effects.append(treated - without_each(omega, paths)[0])
         sizes.append(size)
     return list(map(Refit, np.stack(effects, axis=1), np.stack(sizes, axis=1)))

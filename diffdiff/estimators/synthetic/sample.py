@@ -3,54 +3,55 @@
 import numpy as np
 
 from diffdiff.arrays import Ints, elapsed
-from diffdiff.data.grid import Grid
+from diffdiff.data.wide import WidePanel
 from diffdiff.errors import DataError, Notes, count
 from diffdiff.estimators.refitting import adopting_inside, keeping
 
 
-def balanced_sample(grid: Grid, anticipation: float, missing: str, notes: Notes) -> Grid:
+def balanced_sample(panel: WidePanel, anticipation: float, missing: str, notes: Notes) -> WidePanel:
     """Dropping units may empty a period, so the first step is taken until it drops none."""
-    while (always := elapsed(grid.start, grid.periods[0]) <= 0).any():
+    while (always := elapsed(panel.start, panel.periods[0]) <= 0).any():
         notes.warn(
-            f"Dropped {grid.describe_cohorts(always)} ({count(grid.seen[always].sum(), 'row')}): they have "
+            f"Dropped {panel.describe_cohorts(always)} ({count(panel.seen[always].sum(), 'row')}): they have "
             "no period before adoption."
         )
-        grid = keeping(grid, ~always)
-    grid = _complete_units(adopting_inside(grid, anticipation, notes), missing, notes)
-    if grid.adopts.all():
-        raise grid.adoption.error(
+        panel = keeping(panel, ~always)
+    panel = _complete_units(adopting_inside(panel, anticipation, notes), missing, notes)
+    if panel.adopts.all():
+        raise panel.adoption.error(
             "leaves no unit that is never treated, and the synthetic control is made of those. Keep only the "
             "periods before the last cohort starts, or use TROP."
         )
-    if (short := np.isin(grid.cohort, np.flatnonzero(periods_before(grid, anticipation) < 2))).any():
-        raise grid.adoption.error(
-            f"gives {grid.describe_cohorts(short)} fewer than 2 periods before adoption"
-            f"{' and anticipation' if anticipation else ''}, which the weights need. Leave these units out."
+    if (short := np.isin(panel.cohort, np.flatnonzero(periods_before(panel, anticipation) < 2))).any():
+        raise panel.adoption.error(
+            f"gives {panel.describe_cohorts(short)} fewer than 2 periods before adoption"
+            f"{' and anticipation' if anticipation else ''}, which the weights need. Add earlier "
+            "periods, or leave these units out."
         )
-    return grid
+    return panel
 
 
-def periods_before(grid: Grid, anticipation: float) -> Ints:
+def periods_before(panel: WidePanel, anticipation: float) -> Ints:
     """(cohorts,) how many lie more than this long before the start."""
-    return (elapsed(grid.starts[:, None], grid.periods) > anticipation).sum(axis=1)
+    return (elapsed(panel.starts[:, None], panel.periods) > anticipation).sum(axis=1)
 
 
-def _complete_units(grid: Grid, missing: str, notes: Notes) -> Grid:
-    complete = np.count_nonzero(grid.seen, axis=1) == len(grid.periods)
+def _complete_units(panel: WidePanel, missing: str, notes: Notes) -> WidePanel:
+    complete = np.count_nonzero(panel.seen, axis=1) == len(panel.periods)
     if complete.all():
-        return grid
-    problem = (
-        f"{grid.describe(~complete)} of [{grid.labels.name}] miss some period of [{grid.period_labels.name}]"
-    )
+        return panel
+    unit, time = panel.labels.name, panel.period_labels.name
+    problem = f"some period of [{time}] is absent for {panel.describe(~complete)} of [{unit}]"
     advice = "Fill in their rows, keep only the periods that they have, or use TROP"
     if missing == "raise":
         raise DataError(
             f"The weights need a balanced panel, but {problem}. {advice}; or pass missing='drop'."
         )
-    if len(np.unique(grid.adopts[complete])) < len(np.unique(grid.adopts)):
+    if len(np.unique(panel.adopts[complete])) < len(np.unique(panel.adopts)):
         raise DataError(f"Balancing the panel leaves nothing to compare: {problem}. {advice}.")
-    n_rows = grid.seen[~complete].sum()
+    n_rows = panel.seen[~complete].sum()
     notes.warn(
-        f"The weights need a balanced panel, and {problem}. Dropped them whole ({count(n_rows, 'row')})."
+        f"The weights need a balanced panel, and {problem}. Such units were dropped whole "
+        f"({count(n_rows, 'row')})."
     )
-    return grid.take(complete)
+    return panel.take(complete)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from diffdiff.arrays import Floats, Ints
-from diffdiff.data.grid import Grid
+from diffdiff.data.wide import WidePanel
 from diffdiff.estimators.refitting import CellMeans
 from diffdiff.estimators.trop.model import Imputed, Target
 from diffdiff.inference.resampling import Draw
@@ -24,31 +24,31 @@ class Cells:
     of_row: Ints
 
     @classmethod
-    def of(cls, grid: Grid) -> Self:
-        (units, periods), n_periods = np.nonzero(grid.treated), len(grid.periods)
-        codes, of_row = np.unique(grid.cohort[units] * n_periods + periods, return_inverse=True)
+    def of(cls, panel: WidePanel) -> Self:
+        (units, periods), n_periods = np.nonzero(panel.treated), len(panel.periods)
+        codes, of_row = np.unique(panel.cohort[units] * n_periods + periods, return_inverse=True)
         return cls(*np.divmod(codes, n_periods), (units, periods), of_row)
 
     def means(self, effects: Floats, draw: Draw) -> CellMeans:
         """Of (units, periods) effects, without those that are NaN."""
         values = effects[self.rows]
-        weight = (draw.times * draw.weight)[self.rows[0]] * np.isfinite(values)
+        weight = (draw.copies * draw.weight)[self.rows[0]] * np.isfinite(values)
         size, total = (np.bincount(self.of_row, each) for each in (weight, weight * np.nan_to_num(values)))
         return CellMeans(total / np.where(size > 0, size, np.nan), size.astype(float))
 
 
-def laid_out(grid: Grid, targets: Sequence[Target], fits: Iterable[Imputed]) -> Floats:
+def laid_out(panel: WidePanel, targets: Sequence[Target], fits: Iterable[Imputed]) -> Floats:
     """(units, periods), NaN but for the targets."""
-    effects = np.full(grid.y.shape, np.nan)
+    effects = np.full(panel.y.shape, np.nan)
     for target, fit in zip(targets, fits, strict=True):
         effects[target.units, target.periods] = fit.effects
     return effects
 
 
-def listed_effects(as_read: Grid, grid: Grid, effects: Floats) -> ListedEffects:
-    """Every treated row that was read, with NaN for those that the `grid` has dropped."""
+def listed_effects(as_read: WidePanel, panel: WidePanel, effects: Floats) -> ListedEffects:
+    """Every treated row that was read, with NaN for those that the `panel` has dropped."""
     whole = np.full(as_read.y.shape, np.nan)
-    whole[np.ix_(as_read.labels.get_indexer(grid.labels), np.isin(as_read.periods, grid.periods))] = effects
+    whole[np.ix_(as_read.labels.get_indexer(panel.labels), np.isin(as_read.periods, panel.periods))] = effects
     ever = as_read.treated.any(axis=1)
     units, periods = np.nonzero(as_read.treated[ever])
     labels = tuple(as_read.labels[ever]), tuple(as_read.period_labels)

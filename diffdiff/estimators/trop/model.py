@@ -11,6 +11,7 @@ from diffdiff.linalg.completion import Effort, Tables, complete
 
 Each = Callable[[Callable[[Any], Any], Sequence[Any], str], list[Any]]  # runs work on tasks, under a label
 ROUGH = 1e-6  # the `tol` that is enough for searches and draws
+LEAST_WEIGHT = 1e-280  # smaller ones are too near the end of floating point to keep their digits
 
 
 class Lambdas(NamedTuple):
@@ -25,7 +26,7 @@ class Target(NamedTuple):
     units: Ints
     periods: slice
     centre: float  # the position from which time is counted
-    times: Ints  # (all units,) how often each is in the data
+    copies: Ints  # (all units,) how often each is in the data
 
 
 class Imputed(NamedTuple):
@@ -53,36 +54,50 @@ class Model:
         done = self.each(lambda stack: self._impute(stack, lambdas, effort), stacks, label)
         return [imputed for stack in done for imputed in stack]
 
+    def underflows(self, targets: Sequence[Target], fits: Sequence[Imputed], lambdas: Lambdas) -> bool:
+        """Did these fits lose cells that gentler weights on the same rows would have linked?"""
+        lacking = [target for target, fit in zip(targets, fits, strict=True) if np.isnan(fit.effects).any()]
+        gentle = self.impute(lacking, Lambdas(min(lambdas.unit, LEAST_WEIGHT), 0, np.inf), ROUGH, "Checking")
+        return _n_missing(fits) > _n_missing(gentle)
+
     def weights(self, target: Target, lambdas: Lambdas) -> Floats:
         """w = exp(−λ_unit D − λ_time E) on the untreated cells, but for the target's own."""
-        usable = self.untreated & (target.times > 0)[:, None]
+        usable = self.untreated & (target.copies > 0)[:, None]
         usable[target.units, target.periods] = False
         w = np.where(usable, np.exp(-lambdas.time * abs(np.arange(self.y.shape[1]) - target.centre)), 0.0)
         if lambdas.unit == 0:
             return w
-        own = usable[target.units] * target.times[target.units, None]
-        path = ratio((own * self.y[target.units]).sum(axis=0), own.sum(axis=0))
-        shared = usable & own.any(axis=0)
-        distance = np.sqrt(ratio((shared * (self.y - path) ** 2).sum(axis=1), n := shared.sum(axis=1)))
-        return w * (np.exp(-lambdas.unit * distance) * (n > 0))[:, None]
+        in_mean = usable[target.units] * target.copies[target.units, None]
+        path = ratio((in_mean * self.y[target.units]).sum(axis=0), in_mean.sum(axis=0))
+        shared = usable & in_mean.any(axis=0)
+        n_shared = shared.sum(axis=1)
+        distance = np.sqrt(ratio((shared * (self.y - path) ** 2).sum(axis=1), n_shared))
+        return w * (np.exp(-lambdas.unit * distance) * (n_shared > 0))[:, None]
 
     def _impute(self, targets: Sequence[Target], lambdas: Lambdas, effort: Effort) -> list[Imputed]:
         # Each fit takes the units that it has first, so that rows that no fit has can be cut off.
-        times = np.array([target.times for target in targets])
-        rows = np.argsort(times == 0, axis=1, kind="stable")[:, : np.count_nonzero(times, axis=1).max()]
-        w = np.array([self.weights(target, lambdas)[own] for target, own in zip(targets, rows, strict=True)])
-        copies = np.take_along_axis(times, rows, axis=1)[:, :, None].astype(float)
-        fits = complete(Tables(self.left[0, rows], w, self.left[1:, rows], copies), lambdas.nn, effort)
+        copies = np.array([target.copies for target in targets])
+        rows = np.argsort(copies == 0, axis=1, kind="stable")[:, : np.count_nonzero(copies, axis=1).max()]
+        w = np.array(
+            [self.weights(target, lambdas)[kept] for target, kept in zip(targets, rows, strict=True)]
+        )
+        w[w < LEAST_WEIGHT] = 0
+        counts = np.take_along_axis(copies, rows, axis=1)[:, :, None].astype(float)
+        fits = complete(Tables(self.left[0, rows], w, self.left[1:, rows], counts), lambdas.nn, effort)
         imputed = []
-        for (units, periods, _, own), errors, *facts in zip(targets, *fits, strict=True):
-            effects = errors[np.cumsum(own > 0)[units] - 1, periods]
+        for (units, periods, _, drawn), errors, *facts in zip(targets, *fits, strict=True):
+            effects = errors[np.searchsorted(np.flatnonzero(drawn), units), periods]
             imputed.append(Imputed(np.where(self.seen[units, periods], effects, np.nan), *facts))
         return imputed
 
 
-def one_cell(unit: int, period: int, times: Ints) -> Target:
-    return Target(np.array([unit]), slice(period, period + 1), period, times)
+def _n_missing(fits: Sequence[Imputed]) -> int:
+    return sum(int(np.isnan(fit.effects).sum()) for fit in fits)
 
 
-def last_periods(units: Ints, first: int, n_periods: int, times: Ints) -> Target:
-    return Target(units, slice(first, None), (first + n_periods) / 2, times)
+def one_cell(unit: int, period: int, copies: Ints) -> Target:
+    return Target(np.array([unit]), slice(period, period + 1), period, copies)
+
+
+def last_periods(units: Ints, first: int, n_periods: int, copies: Ints) -> Target:
+    return Target(units, slice(first, None), (first + n_periods) / 2, copies)

@@ -9,8 +9,8 @@ import numpy as np
 from diffdiff import parameters as p
 from diffdiff.arrays import Floats
 from diffdiff.base import estimator
-from diffdiff.data.grid import Grid, read_grid
 from diffdiff.data.roles import Roles
+from diffdiff.data.wide import WidePanel, read_wide
 from diffdiff.errors import DataError, Notes, count, examples
 from diffdiff.estimators.refitting import (
     CellMeans,
@@ -22,13 +22,14 @@ from diffdiff.estimators.refitting import (
 from diffdiff.estimators.trop import tuning
 from diffdiff.estimators.trop.cells import Cells, laid_out, listed_effects
 from diffdiff.estimators.trop.design import Design, Global, Local
-from diffdiff.estimators.trop.model import ROUGH, Imputed, Lambdas, Model
+from diffdiff.estimators.trop.model import ROUGH, Lambdas, Model
 from diffdiff.estimators.trop.sample import model_of, usable_sample
 from diffdiff.inference import resampling
 from diffdiff.inference.resampling import Draw, Scheme
 from diffdiff.results.trop import TROPResults
 
 MOST_FAILED = 0.05  # of the draws
+_STEEP = "A very large `lambda_unit` or `lambda_time` can make weights vanish."
 
 
 def _number_or_grid(rule: p.Rule) -> p.Rule:
@@ -116,24 +117,24 @@ class TROP(Refitting[TROPResults]):
     tol: float = 1e-9
 
     def _fit(self, df: Any, notes: Notes) -> TROPResults:
-        as_read = read_grid(df, Roles.of(self), self.missing, notes, may_switch=True)
-        grid = usable_sample(as_read, notes)
-        design = Local(grid) if self.weighting == "local" else Global.of(grid)
-        if grid.switches:
+        as_read = read_wide(df, Roles.of(self), self.missing, notes, may_switch=True)
+        panel = usable_sample(as_read, notes)
+        design = Local(panel) if self.weighting == "local" else Global.of(panel)
+        if panel.switches:
             notes.add(
-                f"The {grid.adoption} switches off. It is assumed to leave no effect behind when it does."
+                f"The {panel.adoption} switches off. It is assumed to leave no effect behind when it does."
             )
-        model = model_of(grid, int(self.max_iter), self._each, self.rank_deficient_action, notes)
+        model = model_of(panel, int(self.max_iter), self._each, self.rank_deficient_action, notes)
         rng = p.generator(self.random_state)
-        held_out, inference = p.stream(p.seed(rng), 0), self._inference(grid, p.seed(rng), notes)
+        held_out, inference = p.stream(p.seed(rng), 0), self._inference(panel, p.seed(rng), notes)
         tuned = self._tune(model, design, held_out, notes)
 
-        whole, cells = Draw.whole(grid), Cells.of(grid)
-        targets = design.treated(whole.times)
+        whole, cells = Draw.whole(panel), Cells.of(panel)
+        targets = design.treated(whole.copies)
         fits = model.impute(targets, tuned.lambdas, self.tol, "Effects")
-        effects = laid_out(grid, targets, fits)
-        self._check_convergence(fits, "the effects", notes)
-        _report_unlinked(grid, effects, notes)
+        effects = laid_out(panel, targets, fits)
+        self._check_convergence([fit.converged for fit in fits], "the effects", notes)
+        _report_unlinked(panel, effects, notes)
         if n_short := sum(not fit.all_terms for fit in fits):
             notes.warn(
                 f"In {n_short:,} of {count(len(fits), 'fit')} the rows with weight are too few to tell the "
@@ -141,7 +142,7 @@ class TROP(Refitting[TROPResults]):
             )
         refits = self._refits(model, design, cells, tuned.lambdas, inference.scheme, notes)
         return TROPResults._from_cells(
-            self._cells(grid, (cells.cohort, cells.period), cells.means(effects, whole), refits, inference),
+            self._cells(panel, (cells.cohort, cells.period), cells.means(effects, whole), refits, inference),
             notes,
             inference.scheme.n == 0,
             lambda_unit=tuned.lambdas.unit,
@@ -151,9 +152,9 @@ class TROP(Refitting[TROPResults]):
             rank=float(np.median([fit.rank for fit in fits if np.isfinite(fit.effects).any()])),
             converged=all(fit.converged for fit in fits),
             _tried=tuned.tried,
-            _listed=listed_effects(as_read, grid, effects),
-            _switches=grid.switches,
-            **self._fields(grid, inference, ("Method", self._describe(len(model.left) - 1))),
+            _listed=listed_effects(as_read, panel, effects),
+            _switches=panel.switches,
+            **self._fields(panel, inference, ("Method", self._describe(len(model.left) - 1))),
         )
 
     def _tune(self, model: Model, design: Design, rng: np.random.Generator, notes: Notes) -> Tuned:
@@ -169,38 +170,34 @@ class TROP(Refitting[TROPResults]):
                 "takes all."
             )
             candidates = np.sort(rng.choice(candidates, self.cv_size, replace=False))
-        placebos, scores, fits = design.placebos(candidates), dict[Lambdas, float](), list[Imputed]()
-
-        def score(point: Lambdas) -> float:
-            if point not in scores:
-                fits.extend(
-                    new := model.impute(placebos, point, self._rough, f"Tuning, point {len(scores) + 1}")
-                )
-                scores[point] = tuning.rmse(new)
-            return round(float(np.nan_to_num(scores[point] / model.spread, nan=np.inf)), 12)  # rounding ties
-
-        best = (tuning.cycle if self.search == "cycle" else tuning.whole_grid)(grids, score)
-        if np.isnan(scores[best]):
-            raise design.grid.adoption.error(
+        scores = tuning.Scores(model, design.placebos(candidates), self._rough)
+        best = (tuning.cycle if self.search == "cycle" else tuning.whole_grid)(grids, scores)
+        if np.isnan(scores.tried[best]):
+            raise design.panel.adoption.error(
                 f"leaves no {design.held_out} that the others can predict, so the lambdas cannot be tuned. "
-                "Give `lambda_unit`, `lambda_time` and `lambda_nn` one number each."
+                "Give each lambda one number, or lower `lambda_unit`."
             )
-        self._check_convergence(fits, "tuning", notes)
-        rmse = tuning.rmse(model.impute(placebos, best, self.tol, "Tuning, the best point"))
-        return Tuned(best, rmse, np.array([(*point, value) for point, value in scores.items()]))
+        if scores.n_too_steep:
+            notes.warn(
+                f"At {count(scores.n_too_steep, 'point')} the weights fall so fast that some vanish, so "
+                "those points have no score. `lambda_unit` multiplies distances in the outcome's own units."
+            )
+        self._check_convergence(scores.converged, "tuning", notes)
+        rmse = tuning.rmse(model.impute(scores.placebos, best, self.tol, "Tuning, the best point"))
+        return Tuned(best, rmse, np.array([(*point, value) for point, value in scores.tried.items()]))
 
-    def _inference(self, grid: Grid, seed: int, notes: Notes) -> Inference:
-        if grid.sites is not None:
-            inference = self._by_design(grid, seed, notes, apart=True)
+    def _inference(self, panel: WidePanel, seed: int, notes: Notes) -> Inference:
+        if panel.sites is not None:
+            inference = self._by_design(panel, seed, notes, apart=True)
         elif self.n_bootstrap:
-            inference = Inference(resampling.bootstrap(grid, self.n_bootstrap, seed, apart=True))
+            inference = Inference(resampling.bootstrap(panel, self.n_bootstrap, seed, apart=True))
         else:
-            inference = Inference(resampling.no_draws(grid))
+            inference = Inference(resampling.no_draws(panel))
         if inference.scheme.n:
-            caution_resampling(grid, notes)
-            if resampling.holds_treated(grid).sum() == 1:
+            caution_resampling(panel, notes)
+            if resampling.holds_treated(panel).sum() == 1:
                 notes.warn(
-                    f"Only one {sampling_noun(grid)} is treated. The draws miss its own noise, so the "
+                    f"Only one {sampling_noun(panel)} is treated. The draws miss its own noise, so the "
                     "standard errors are too small. SyntheticDiD has a placebo variance for this."
                 )
         return inference
@@ -209,12 +206,12 @@ class TROP(Refitting[TROPResults]):
         self, model: Model, design: Design, cells: Cells, lambdas: Lambdas, scheme: Scheme, notes: Notes
     ) -> CellMeans:
         draws = list(map(scheme.draw, range(scheme.n)))
-        targets = [design.treated(draw.times) for draw in draws]
+        targets = [design.treated(draw.copies) for draw in draws]
         fits = model.impute([each for own in targets for each in own], lambdas, self._rough, "Bootstrap")
-        self._check_convergence(fits, "the standard errors", notes)
+        self._check_convergence([fit.converged for fit in fits], "the standard errors", notes)
         refits, remaining = np.empty((2, len(cells.cohort), scheme.n)), iter(fits)
         for number, (draw, own) in enumerate(zip(draws, targets, strict=True)):
-            refits[..., number] = cells.means(laid_out(design.grid, own, islice(remaining, len(own))), draw)
+            refits[..., number] = cells.means(laid_out(design.panel, own, islice(remaining, len(own))), draw)
         if n_failed := int((~refits[1].any(axis=0)).sum()):
             (notes.warn if n_failed > MOST_FAILED * scheme.n else notes.add)(
                 f"{n_failed:,} of {count(scheme.n, 'draw')} leave no treated cell that can be imputed, and "
@@ -226,28 +223,28 @@ class TROP(Refitting[TROPResults]):
     def _rough(self) -> float:
         return max(float(self.tol), ROUGH)
 
-    def _check_convergence(self, fits: Sequence[Imputed], purpose: str, notes: Notes) -> None:
-        if n_stopped := sum(not fit.converged for fit in fits):
+    def _check_convergence(self, converged: Sequence[bool], purpose: str, notes: Notes) -> None:
+        if n_stopped := len(converged) - sum(converged):
             notes.warn(
-                f"{n_stopped:,} of {count(len(fits), 'fit')} for {purpose} had not converged after "
+                f"{n_stopped:,} of {count(len(converged), 'fit')} for {purpose} had not converged after "
                 f"max_iter={self.max_iter:,} steps. Raise `max_iter`, `tol` or `lambda_nn`."
             )
 
     def _describe(self, n_terms: int) -> str:
-        return f"{self.weighting} weights" + f", {count(n_terms, 'covariate')}" * bool(n_terms)
+        return f"{self.weighting} weights, {count(n_terms, 'covariate') if n_terms else 'no covariates'}"
 
 
-def _report_unlinked(grid: Grid, effects: Floats, notes: Notes) -> None:
-    if not (unlinked := grid.treated & np.isnan(effects)).any():
+def _report_unlinked(panel: WidePanel, effects: Floats, notes: Notes) -> None:
+    if not (unlinked := panel.treated & np.isnan(effects)).any():
         return
     units, periods = np.nonzero(unlinked)
     problem = (
         f"no untreated rows with weight link the unit to the period in {count(len(units), 'treated cell')}, "
-        f"such as {examples(zip(grid.labels[units[:3]], grid.period_labels[periods[:3]], strict=True))}"
+        f"such as {examples(zip(panel.labels[units[:3]], panel.period_labels[periods[:3]], strict=True))}"
     )
     if np.isnan(effects).all():
         raise DataError(
-            f"No effect can be estimated: {problem}. The {grid.adoption} must leave some unit untreated in "
-            "those periods, and `lambda_unit` must leave it some weight."
+            f"No effect can be estimated: {problem}. The {panel.adoption} must leave some unit untreated in "
+            "those periods. " + _STEEP
         )
-    notes.warn(f"Some effects are NaN, and left out of every average: {problem}.")
+    notes.warn(f"Some effects are NaN, and left out of every average: {problem}. {_STEEP}")

@@ -1,12 +1,13 @@
 """Choose the three lambdas by how well they impute untreated outcomes that are held out."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from diffdiff.estimators.trop.model import Imputed, Lambdas
+from diffdiff.estimators.trop.model import Imputed, Lambdas, Model, Target
 
 Grids = tuple[list[float], list[float], list[float]]
 Score = Callable[[Lambdas], float]  # infinite for a point that has none
@@ -24,6 +25,29 @@ def grids_of(given: Sequence[Any], spread: float) -> Grids:
         for values, default in zip(given, defaults, strict=True)
     )
     return unit, time, nn
+
+
+@dataclass
+class Scores:
+    """Scores each point once."""
+
+    model: Model
+    placebos: list[Target]
+    tol: float
+    tried: dict[Lambdas, float] = field(default_factory=dict)
+    converged: list[bool] = field(default_factory=list)  # of every fit
+    n_too_steep: int = 0
+
+    def __call__(self, point: Lambdas) -> float:
+        """Rounded, so that rounding errors break no tie."""
+        if point not in self.tried:
+            fits = self.model.impute(self.placebos, point, self.tol, f"Tuning, point {len(self.tried) + 1}")
+            # A point that lost its hardest cells would win on the rest.
+            is_too_steep = self.model.underflows(self.placebos, fits, point)
+            self.tried[point] = np.nan if is_too_steep else rmse(fits)
+            self.converged += [fit.converged for fit in fits]
+            self.n_too_steep += is_too_steep
+        return np.inf if np.isnan(score := self.tried[point]) else round(score / self.model.spread, 12)
 
 
 def rmse(placebos: Sequence[Imputed]) -> float:

@@ -50,7 +50,7 @@ def test_effects_and_variances(model, vcov, monkeypatch):
     if vcov == "jackknife":
         refits = [oracle.fit(units[units // 2 != gone], g, w, hold=True) for gone in range(8)]
     else:
-        refits = [oracle.fit(units.repeat(d.times), np.array([6, 8, 0])[d.cohort], d.weight) for d in draws]
+        refits = [oracle.fit(units.repeat(d.copies), np.array([6, 8, 0])[d.cohort], d.weight) for d in draws]
     atts, cells = map(np.array, zip(*refits, strict=True))
     factor = 7 if vcov == "jackknife" else 1
     assert results.se == pytest.approx(np.sqrt(factor * atts.var()), rel=1e-7)
@@ -63,7 +63,7 @@ def test_a_cohort_that_a_draw_lacks_is_left_out_of_it(monkeypatch):
     results, draws = with_draws(estimator, df, monkeypatch)
     oracle, g, w, _ = fitted_oracle(df, dd.SyntheticDiD, {})
     atts, cells = map(
-        np.array, zip(*(oracle.fit(np.arange(16).repeat(d.times), g, w) for d in draws), strict=True)
+        np.array, zip(*(oracle.fit(np.arange(16).repeat(d.copies), g, w) for d in draws), strict=True)
     )
     assert 0 < np.isnan(cells[:, 1, 0]).sum() < 7
     assert results.se == pytest.approx(atts.std())

@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import diffdiff as dd
+from diffdiff.estimators.synthetic import base
 from tests.estimators.small_panels import panel
 from tests.helpers import BY_TREATMENT, ROLES, assert_same, has_note, refused, saying, warned
 
@@ -85,6 +86,10 @@ def test_pictures(df):
     results = fit(df.assign(id="$" + df.id.astype(str) + "_$"))
     ax = results.plot(group=8)
     assert_allclose([line.get_ydata() for line in ax.lines[:2]], results.trajectories.loc[8].T)
+    ax.figure.canvas.draw()
+    assert ax.transData.transform((0, results.trajectories.loc[8].min().min()))[1] > max(
+        bar.get_window_extent().y1 for bar in ax.patches
+    )
     heights = np.array([bar.get_height() for bar in ax.patches])
     assert_allclose(heights / heights.sum(), results.time_weights[8].dropna())
     ax = results.plot(kind="unit_weights")
@@ -151,8 +156,24 @@ def test_one_control():
     with warned("no control that has weight"):
         results = fit(df, vcov="jackknife")
     assert (results.unit_weights[6].tolist(), np.isnan(results.se)) == ([1], True)
+    with warned("Only one unit is never treated"):
+        assert fit(df).se > 0
     with warned("NaN", "more untreated units"):
         assert np.isnan(fit(df[df.id > 0]).se)
+
+
+@pytest.mark.parametrize("vcov", ["bootstrap", "jackknife"])
+def test_few_clusters(df, vcov):
+    with warned("only 8 clusters"):
+        assert has_note(fit(df, cluster="pair", vcov=vcov), "only 3 clusters treated")
+
+
+def test_permutations_make_no_draws(df, monkeypatch):
+    refits, refit = [], base.refit
+    monkeypatch.setattr(base, "refit", lambda *given: refits.append(1) or refit(*given))
+    estimator = dd.SyntheticDiD(**ROLES, max_iter=5, n_bootstrap=3)
+    results = dd.PlaceboTests(estimator=estimator, tests=["permutation"], n_permutations=5).fit(df).results_
+    assert (len(refits), results.permutation.n_failed) == (3, 0)
 
 
 def test_placebos_need_controls_and_even_clusters(df):

@@ -69,7 +69,15 @@ def test_searches():
 
 
 def test_penalties_that_all_leave_no_factor_tie(df):
-    assert fit(df, lambda_nn=[1e3, np.inf, 1e2], cv_size=5).lambda_nn == 1e3
+    assert fit(df, lambda_nn=[1e3, np.inf, 1e300], cv_size=5).lambda_nn == 1e3
+
+
+def test_a_point_whose_weights_vanish_cannot_win(df):
+    with warned("At 1 point", "vanish", "`lambda_unit`"):
+        results = fit(df, lambda_unit=[0, 900], lambda_nn=np.inf)
+    assert (results.lambda_unit, results.cv_results.rmse.isna().tolist()) == (0, [False, True])
+    lonely = fit(df[(df.id < 11) | (df.t == 1)], lambda_unit=[0, 1], lambda_nn=np.inf)
+    assert lonely.cv_results.rmse.notna().all()
 
 
 def test_weights_count_only_in_the_means(df):

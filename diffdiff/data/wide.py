@@ -22,7 +22,7 @@ _BY_UNIT = "y", "seen", "treated", "weight", "start", "key", "site", "labels"
 
 
 @dataclass(frozen=True)
-class Grid:
+class WidePanel:
     """The units stand in the order of their labels, and the covariates keep their own scale."""
 
     y: Floats  # (units, periods), 0 where not seen
@@ -102,9 +102,9 @@ class Grid:
         return f"{count(units.sum(), 'unit')} first treated in {examples(labels)}"
 
 
-def read_grid(
+def read_wide(
     df: Any, roles: Roles, missing: str, notes: Notes, anticipation: float = 0, may_switch: bool = False
-) -> Grid:
+) -> WidePanel:
     roles.timing("first_treat", "treatment")
     reader = Reader(read_columns(df, roles, missing, notes), notes)
     reader.refuse_repeats("use CallawaySantAnna with panel=False")
@@ -123,7 +123,7 @@ def read_grid(
         if switching
         else elapsed(timeline.values[:, None], start) >= 0
     )
-    grid = Grid(
+    panel = WidePanel(
         y=scatter(rows.y).T,
         x=np.array([scatter(values).T for values in rows.covariates]).reshape(-1, *seen.T.shape),
         seen=seen.T,
@@ -141,7 +141,7 @@ def read_grid(
         switches=switching is not None,
         sites=rows.sites,
     )
-    return grid.take(order)
+    return panel.take(order)
 
 
 def _ever_treated_if_switching(reader: Reader) -> tuple[Column, Ints, Cohorts] | None:
