@@ -1,5 +1,6 @@
 """The jobs of the synthetic methods and TROP, and their errors where trends are not parallel."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -82,15 +83,28 @@ ESTIMATORS = {
 }
 
 
-def on_one_panel(seed: int) -> list[tuple[float, bool]]:
+def on_one_panel(seed: int, confounding: float) -> list[tuple[float, bool]]:
     """Each estimator's error, and whether its interval holds the true effect."""
-    df = dd.datasets.make_factor_panel(30, 15, effect=0, random_state=seed)
+    warnings.simplefilter("ignore", dd.DiDWarning)
+    df = dd.datasets.make_factor_panel(30, 15, effect=0, confounding=confounding, random_state=seed)
     fits = (each.set_params(random_state=seed).fit(df).results_ for each in ESTIMATORS.values())
     return [(r.att, r.conf_int[0] <= 0 <= r.conf_int[1]) for r in fits]
 
 
 def accuracy() -> Iterator[list[str]]:
-    yield ["", "bias", "root mean squared error", "95% intervals that cover"]
-    errors, covered = np.transpose(Parallel(-1)(map(delayed(on_one_panel), range(N_PANELS))))
-    for name, error, cover in zip(ESTIMATORS, errors, covered, strict=True):
-        yield [name, f"{error.mean():.2f}", f"{np.sqrt(np.mean(error**2)):.2f}", f"{cover.mean():.0%}"]
+    yield ["", "bias", "error", "coverage", "error without confounding", "coverage without"]
+    (errors, covered), (fair_errors, fair_covered) = (
+        np.transpose(Parallel(-1)(delayed(on_one_panel)(seed, confounding) for seed in range(N_PANELS)))
+        for confounding in (1, 0)
+    )
+
+    def quality(error: np.ndarray, cover: np.ndarray) -> list[str]:
+        return [f"{np.sqrt(np.mean(error**2)):.2f}", f"{cover.mean():.0%}"]
+
+    for j, name in enumerate(ESTIMATORS):
+        yield [
+            name,
+            f"{errors[j].mean():.2f}",
+            *quality(errors[j], covered[j]),
+            *quality(fair_errors[j], fair_covered[j]),
+        ]

@@ -17,10 +17,12 @@ KEPT_NUMBERS = 2**23  # of the Gram matrix, at a time
 
 
 def _compiled(function: F) -> F:
+    """Sums may be taken in any order, so that several terms go at once."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc"}}
     try:
-        return cast(F, numba.njit(function, nogil=True, error_model="numpy", cache=True))
+        return cast(F, numba.njit(function, cache=True, **options))
     except RuntimeError:  # there is no folder to cache it in
-        return cast(F, numba.njit(function, nogil=True, error_model="numpy"))
+        return cast(F, numba.njit(function, **options))
 
 
 class FrankWolfe:
@@ -101,11 +103,11 @@ def minimise_jointly(
 @_compiled
 def _step(gaps: Floats, ridge: float, x: Floats, sums: Floats, mix: Floats) -> None:
     """One step on M = Σ mix_j M_j, which also updates the `sums` M_j'x."""
-    error, g = _mixed(sums, mix), np.empty(len(x))
-    for i in range(len(x)):
-        g[i] = ridge * x[i]
-        for j in range(len(mix)):
-            g[i] += mix[j] * _dot(gaps[j, i], error)
+    error, g = _mixed(sums, mix), ridge * x
+    for j in range(len(mix)):
+        products = gaps[j] @ error
+        for i in range(len(x)):
+            g[i] += mix[j] * products[i]
     i = _first_least(g)
     f, corner = _dot(x, g), _mixed(gaps[:, i], mix)
     s = _move(x, i, f - g[i], f - 2 * g[i] + _dot(corner, corner) + ridge)
