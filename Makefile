@@ -17,10 +17,11 @@ lint: .venv/with-lint
 	$(BIN)/lint-imports
 
 # The oldest releases that pyproject.toml allows. Some have wheels only for Python 3.11 and 3.12.
+# Two versions of numba must not share a cache, as CI runs both suites at once.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --constraint .ci/oldest.txt --editable '.[test]'
-	.venv-oldest/bin/python -m pytest
+	NUMBA_CACHE_DIR=.venv-oldest/numba .venv-oldest/bin/python -m pytest
 
 # The peers stay out of the environment that the tests use.
 benchmark:

@@ -50,7 +50,7 @@ def test_results_convert_to_plain_values(df):
 
 
 def test_heavy_libraries_wait_for_their_first_use():
-    code = "import sys, diffdiff; print({'matplotlib', 'formulaic', 'tqdm'} & set(sys.modules))"
+    code = "import sys, diffdiff; print({'matplotlib', 'numba', 'formulaic', 'tqdm'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -8,6 +8,7 @@ import pickle
 import sys
 import warnings
 from decimal import Decimal
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -232,11 +233,15 @@ SAME = {
 }
 
 
+@cache
+def on_clean_data(entry):
+    return entry.fit(simulate(), cluster="state", weights="w")
+
+
 @each()
 @pytest.mark.parametrize("change", SAME)
 def test_same(df, entry, change):
-    options = {"cluster": "state", "weights": "w"}
-    assert_same(entry.fit(SAME[change](df), **options), entry.fit(df, **options))
+    assert_same(entry.fit(SAME[change](df), cluster="state", weights="w"), on_clean_data(entry))
 
 
 @each()
