@@ -16,11 +16,12 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import diffdiff as dd
-from tests.helpers import REPLICATES, ROLES, estimator, simulate, surveyed
+from tests.estimators.small_panels import panel
+from tests.helpers import REPLICATES, ROLES, estimator, has_note, simulate, surveyed
 from tests.registry import TWO_GROUPS
 
 STORED = Path(__file__).parent / "stored"
-PANEL, SURVEY = simulate().drop(0), surveyed().drop(0)
+PANEL, SURVEY, FEW = simulate().drop(0), surveyed().drop(0), panel().assign(on=lambda d: d.d * (d.t != 7))
 
 
 def numbers(stored):
@@ -55,12 +56,20 @@ def numbers(stored):
         found += [round(r.breakdown(), 4)] if hasattr(r, "breakdown") else []
         found += [*r.power_curve([0.1, 0.5])] if hasattr(r, "power_curve") else []
         found += [*r.permutation.distribution, r.jackknife_se] if hasattr(r, "permutation") else []
+    for r in (fitted.results_ for fitted in stored.get("refitted", [])):
+        found += [r.att, r.se, r.df, len(r.notes), *(astuple(r.survey) if r.survey else [])]
+        names = (
+            "unit_weights time_weights covariate_coefficients trajectories pre_rmse cell_effects cv_results"
+        )
+        found += [value for name in names.split() for value in np.ravel(getattr(r, name, []))]
+        for effects in [] if has_note(r, "switches off") else [r.group_time, r.aggregate("event_study")]:
+            found += [*effects.estimate, *effects.se, effects.overall.se, effects.vcov.to_numpy().sum()]
     for effects in stored.get("studies", []):
         found += [dd.PreTrendsPower(test="wald").fit(effects).results_.mdv]
     return np.array(found, dtype=float)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_opens_whole(version):
     stored = pickle.loads((STORED / f"{version}.pickle").read_bytes())
     assert_allclose(
@@ -72,7 +81,7 @@ def test_opens_whole(version):
         assert type(fitted).__name__ in fitted.summary()
         assert fitted.plot().lines
         pyplot.close("all")
-    for kind, df in {"estimators": PANEL, "regressions": PANEL, "designs": SURVEY}.items():
+    for kind, df in {"estimators": PANEL, "regressions": PANEL, "designs": SURVEY, "refitted": FEW}.items():
         for fitted in stored.get(kind, []):
             assert "ATT" in fitted.summary()
             assert fitted.plot().lines
@@ -132,7 +141,15 @@ if __name__ == "__main__":
         columns = {} if df is None else {name: ROLES[name] for name in ("outcome", "unit", "time")}
         with mock.patch("diffdiff.diagnostics.power.simulation.Simulation.only_shifts", return_value=False):
             diagnostics.append(dd.PowerAnalysis(**simulation, **columns).fit(df))
+    few, fixed = draws | {"n_bootstrap": 3}, {"lambda_unit": 0.5, "lambda_time": 0.3}
+    refitted = [
+        dd.SyntheticDiD(**ROLES, **few, covariates=["x"], max_iter=50),
+        dd.SyntheticControl(**ROLES, solver="exact", survey=dd.SurveyDesign(replicate_method="jk1")),
+        dd.TROP(**ROLES, **few, **fixed, lambda_nn=[0.5, np.inf], cv_size=5),
+        dd.TROP(**ROLES | {"first_treat": None}, treatment="on", **few, **fixed, lambda_nn=0.5),
+    ]
     objects = {
+        "refitted": [each.fit(FEW) for each in refitted],
         "diagnostics": diagnostics,
         "studies": [wider.aggregate("event_study", max_e=-3)],
         "estimators": [each.fit(PANEL) for each in with_cells],
