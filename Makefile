@@ -20,13 +20,13 @@ lint: .venv/with-lint
 # Two versions of numba must not share a cache, as CI runs both suites at once.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet --constraint .ci/oldest.txt --editable '.[test]'
+	.venv-oldest/bin/python -m pip install --quiet --no-compile --constraint .ci/oldest.txt --editable '.[test]'
 	NUMBA_CACHE_DIR=.venv-oldest/numba .venv-oldest/bin/python -m pytest
 
 # The peers stay out of the environment that the tests use.
 benchmark:
 	$(PYTHON) -m venv .venv-benchmarks
-	.venv-benchmarks/bin/python -m pip install --quiet --editable '.[benchmarks]'
+	.venv-benchmarks/bin/python -m pip install --quiet --no-compile --editable '.[benchmarks]'
 	.venv-benchmarks/bin/python benchmarks/run.py
 
 pictures: .venv/with-examples
@@ -40,5 +40,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@
