@@ -38,6 +38,7 @@ def _with_survey(given: Roles, survey: SurveyDesign, is_least_squares: bool) -> 
             f"With weight_type={survey.weight_type!r}, `psu` is the one column to cluster on: it has no "
             "stages, and does not go with `Conley`. Pass `cluster` instead."
         )
+    # Only the methods without scores have vcov="bootstrap", and that is how they use a design.
     if given.design and isinstance(given.vcov, str) and given.vcov != "bootstrap":
         raise ParameterError(f"`survey` has its own variance, so leave out vcov={given.vcov!r}.")
     if survey.replicate_weights is not None and set(given.clusters) - {given.unit}:

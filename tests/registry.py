@@ -10,7 +10,7 @@ TWO_GROUPS = {"outcome": "y", "unit": "id", "treated": "treated", "post": "post"
 # Settings that keep the methods without scores quick, and the same from fit to fit.
 FEW_STEPS = {"n_bootstrap": 9, "random_state": 0, "max_iter": 20, "covariate_method": "projected"}
 NO_TUNING = {"n_bootstrap": 5, "random_state": 0, "lambda_unit": 0, "lambda_time": 0.3, "lambda_nn": np.inf}
-REFITTED = {"has no scores", "has no reference period", "has no pre-trend test"}
+REFITTED = {"has no scores"}
 
 # The roles on `helpers.simulate`, and the rules of reading that the method's page changes.
 ESTIMATORS = {

@@ -56,7 +56,7 @@ TABLE = {
     ),
     "cr2": ([{"vcov": "cr2"}], only(LEAST_SQUARES - {dd.BaconDecomposition}, "`vcov` must be")),
     "bootstrap": (
-        [{"n_bootstrap": 19, "random_state": 0}, survey(DESIGN) | {"n_bootstrap": 19, "random_state": 0}],
+        [{"n_bootstrap": 49, "random_state": 0}, survey(DESIGN) | {"n_bootstrap": 49, "random_state": 0}],
         {dd.BaconDecomposition: "n_bootstrap"},
     ),
     "survey design": (
@@ -77,7 +77,10 @@ TABLE = {
         ],
         {},
     ),
-    "refit=False": ([survey(GIVEN, replicate_method="brr", refit=False)], NO_SCORES),
+    "refit=False": (
+        [survey(GIVEN, replicate_method="jkn", replicate_scales=[0.5] * 8, refit=False)],
+        NO_SCORES,
+    ),
     "frequency": ([survey(weights="times", weight_type="frequency")], {}),
     "precision": (
         [survey(weights="w", weight_type="precision")],

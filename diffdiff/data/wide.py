@@ -107,12 +107,11 @@ def read_wide(
 ) -> WidePanel:
     roles.timing("first_treat", "treatment")
     reader = Reader(read_columns(df, roles, missing, notes), notes)
-    reader.refuse_repeats("use CallawaySantAnna with panel=False")
     switching = _ever_treated_if_switching(reader) if may_switch else None
     adoption, cohort, cohorts = switching or reader.adoption()
     rows, units, timeline = rows_of(reader, adoption, cohort, cohorts), reader.units, reader.timeline
     timeline.check_lengths(anticipation=anticipation)
-    scatter, seen = placement(rows)
+    scatter, seen = placement(replace(rows, if_repeated="use CallawaySantAnna with panel=False"))
     labels = units.labels.rename(roles.unit)
     order, start, weight = label_order(labels), cohorts.starts[cohort], np.ones(len(units))
     if rows.weights is not None:

@@ -1,4 +1,4 @@
-"""What the estimators without scores share: their parameters, their sample, and inference by refits."""
+"""What the estimators without scores share: their parameters, and inference by refits."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,9 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from diffdiff import progress
-from diffdiff.arrays import Floats, Ints, elapsed
+from diffdiff.arrays import Floats, Ints
 from diffdiff.base import Estimator, R, estimator
-from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.conley import Conley
 from diffdiff.data.roles import Roles
 from diffdiff.data.wide import WidePanel
@@ -17,14 +16,12 @@ from diffdiff.engines.chunks import Chunks
 from diffdiff.errors import Notes, ParameterError, count, examples, quoted
 from diffdiff.inference import resampling
 from diffdiff.inference.dependence import Dependence, by_design
-from diffdiff.inference.resampling import Scheme
+from diffdiff.inference.resampling import Scheme, sampling_noun
 from diffdiff.inference.variance import ROUNDING, warn_of_few_clusters
-from diffdiff.linalg.least_squares import RANK_TOLERANCE, Inverse, invert
 from diffdiff.results.aggregation import RefittedCells
 
 T = TypeVar("T")
 FEW = 5  # treated or never-treated units
-_FLAT = 1e-12  # a covariate that varies by this share of its size is a constant
 
 
 class CellMeans(NamedTuple):
@@ -144,7 +141,7 @@ class Refitting(Estimator[R]):
         assert summary is not None
         return replace(effects, survey=replace(summary, n_replicates=scheme.n))
 
-    def _fields(self, panel: WidePanel, inference: Inference, *settings: tuple[str, str]) -> dict[str, Any]:
+    def _fields(self, panel: WidePanel, inference: Inference, method: str) -> dict[str, Any]:
         """What all results hold besides the effects."""
         scheme, design = inference.scheme, inference.design
         by = f", by {Roles.of(self).clustered_by}" if scheme.n and design is None else ""
@@ -157,30 +154,10 @@ class Refitting(Estimator[R]):
             "anticipation": self._anticipation,
             "_settings": (
                 self._describe_outcome(self.outcome),
-                *settings,
+                ("Method", method),
                 ("Std. errors", scheme.description + by),
             ),
         }
-
-
-def adopting_inside(panel: WidePanel, anticipation: float, notes: Notes) -> WidePanel:
-    """Those that start after the last period are never treated, unless they may already respond."""
-    lead = elapsed(panel.start, panel.periods[-1])
-    if (responding := (lead > 0) & (lead <= anticipation)).any():
-        notes.warn(
-            f"Dropped {panel.describe_cohorts(responding)}, after the last period: they have no effect to "
-            "estimate, and `anticipation` keeps them from being controls."
-        )
-    if (late := panel.adopts & (lead > anticipation)).any():
-        notes.add(f"Counted {panel.describe_cohorts(late)}, after the last period, as never treated.")
-    return keeping(replace(panel, start=np.where(late, np.inf, panel.start)), ~responding)
-
-
-def keeping(panel: WidePanel, units: Any) -> WidePanel:
-    """Some of these units must be treated."""
-    if not panel.treated[units].any():
-        raise nothing_to_compare(str(panel.adoption))
-    return panel if units.all() else panel.take(units)
 
 
 def caution_resampling(panel: WidePanel, notes: Notes, draws: bool = True) -> None:
@@ -204,17 +181,3 @@ def caution_resampling(panel: WidePanel, notes: Notes, draws: bool = True) -> No
             notes.add(f"With only {count(n, noun)} {group}, the standard errors tend to be too small.")
     if noun == "cluster":
         warn_of_few_clusters(panel.n_clusters, notes)
-
-
-def sampling_noun(panel: WidePanel) -> str:
-    if np.bincount(resampling.sampling_units(panel)).max() == 1:
-        return "unit"
-    return "cluster" if panel.sites is None else "PSU"
-
-
-def inverse_of(x: Floats, panel: WidePanel) -> Inverse:
-    """Of the cross-products of x (terms, n), which is what a method leaves of the panel's covariates."""
-    products, size = x @ x.T, panel.largest_x
-    return invert(
-        products, floor=np.maximum(RANK_TOLERANCE * np.diag(products), x.shape[1] * (_FLAT * size) ** 2)
-    )

@@ -57,6 +57,12 @@ def sampling_units(panel: WidePanel) -> Ints:
     return panel.sites.stages[0].of_site[panel.site]
 
 
+def sampling_noun(panel: WidePanel) -> str:
+    if np.bincount(sampling_units(panel)).max() == 1:
+        return "unit"
+    return "cluster" if panel.sites is None else "PSU"
+
+
 def holds_treated(panel: WidePanel, n: int = 0) -> Bools:
     """For each sampling unit, and at least n of them."""
     return np.bincount(sampling_units(panel), panel.adopts, n) > 0
@@ -109,7 +115,7 @@ def replicated(panel: WidePanel, replicates: Replicates, description: str) -> Sc
 
 def why_no_placebo(panel: WidePanel) -> str | None:
     treated, sizes = holds_treated(panel), np.bincount(panel.cluster)
-    noun = "unit" if sizes.max() == 1 else "cluster"
+    noun = sampling_noun(panel)
     if treated.sum() >= (~treated).sum():
         return (
             f"it needs more untreated {noun}s than treated ones, and there are {(~treated).sum():,} against "

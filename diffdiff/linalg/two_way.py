@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats, ratio
-from diffdiff.linalg.least_squares import RANK_TOLERANCE, invert
+from diffdiff.linalg.least_squares import RANK_TOLERANCE, Inverse, invert
 
 _ROUNDING = 1e-9  # of a covariate's size
 
@@ -19,9 +19,9 @@ class TwoWay(NamedTuple):
 
     w: Floats
     share: Floats  # w over its row's sum
-    half: Floats  # (fits, columns, columns) P, where P P' solves for the column effects
+    for_effects: Inverse  # (fits, columns, columns)
     x: Floats  # (terms, fits, rows, columns) without the effects
-    x_half: Floats  # (fits, terms, terms) the same for the slopes
+    for_slopes: Inverse  # (fits, terms, terms)
 
     @classmethod
     def of(cls, w: Floats, x: Floats) -> Self:
@@ -29,21 +29,21 @@ class TwoWay(NamedTuple):
         system = -w.swapaxes(1, 2) @ share
         system[:, columns, columns] = 0
         system[:, columns, columns] = strength = -system.sum(axis=2)  # as a sum, in which nothing cancels
-        half = invert(system, usable=columns != strength.argmax(axis=1)[:, None]).half
-        left = cls(w, share, half, x, half).without_effects(x)
+        inverse = invert(system, usable=columns != strength.argmax(axis=1)[:, None])
+        left = cls(w, share, inverse, x, inverse).without_effects(x)
         floor = RANK_TOLERANCE * np.einsum("jfrc,frc->fj", x * x, w)
-        return cls(
-            w, share, half, left, invert(np.einsum("jfrc,kfrc->fjk", left * w, left), floor=floor).half
-        )
+        return cls(w, share, inverse, left, invert(np.einsum("jfrc,kfrc->fjk", left * w, left), floor=floor))
 
     def take(self, fits: Bools) -> Self:
-        return type(self)(self.w[fits], self.share[fits], self.half[fits], self.x[:, fits], self.x_half[fits])
+        effects, slopes = (
+            Inverse(half[fits], kept[fits]) for half, kept in (self.for_effects, self.for_slopes)
+        )
+        return type(self)(self.w[fits], self.share[fits], effects, self.x[:, fits], slopes)
 
     def without_effects(self, z: Floats) -> Floats:
         """(..., fits, rows, columns)."""
         z = z - np.einsum("frc,...frc->...fr", self.share, z)[..., None]
-        totals = np.einsum("frc,...frc->...fc", self.w, z)[..., None]
-        effects = _solve(self.half, totals)
+        effects = self.for_effects.solve(np.einsum("frc,...frc->...fc", self.w, z))[..., None]
         z -= effects.swapaxes(-1, -2)
         z += self.share @ effects
         return z
@@ -51,8 +51,8 @@ class TwoWay(NamedTuple):
     def residuals(self, z: Floats) -> Floats:
         z = self.without_effects(z)
         if len(self.x):
-            products = np.einsum("jfrc,frc->fj", self.x, self.w * z)[..., None]
-            z -= np.einsum("jfrc,fj->frc", self.x, _solve(self.x_half, products)[..., 0])
+            slopes = self.for_slopes.solve(np.einsum("jfrc,frc->fj", self.x, self.w * z))
+            z -= np.einsum("jfrc,fj->frc", self.x, slopes)
         return z
 
 
@@ -101,10 +101,6 @@ def _without_effects_exactly(z: Floats, w: Floats) -> tuple[Floats, Bools]:
     z = z - effects[:, :, None]
     of_row = np.where(w.any(axis=2), network[fits[:, None], w.argmax(axis=2)], -1)
     return z - (share * z).sum(axis=3, keepdims=True), of_row[:, :, None] == network[:, None]
-
-
-def _solve(half: Floats, columns: Floats) -> Floats:
-    return half @ (half.swapaxes(1, 2) @ columns)
 
 
 def _shares(w: Floats) -> Floats:

@@ -45,7 +45,7 @@ class StaggeredResults(Results):
     @cached_property
     def group_time(self) -> Effects:
         """The effect for each cohort and period, indexed by (group, time) in the user's labels."""
-        return self._cells.group_time()
+        return self._cohort_cells.group_time()
 
     def aggregate(
         self,
@@ -68,7 +68,7 @@ class StaggeredResults(Results):
         balance_e : float, optional
             Keep the cohorts that are observed this long after adoption, and stop there. For "event_study".
         """
-        effects = self._cells.aggregate(kind, min_e=min_e, max_e=max_e, balance_e=balance_e)
+        effects = self._cohort_cells.aggregate(kind, min_e=min_e, max_e=max_e, balance_e=balance_e)
         return Effects._holding(replace(effects._data, footing=self._footing()))
 
     @cached_property
@@ -79,6 +79,11 @@ class StaggeredResults(Results):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the event study on `ax`, or on a new figure, and return the Axes."""
         return self.aggregate("event_study").plot(ax)
+
+    @property
+    def _cohort_cells(self) -> CellEffects:
+        """The cells, where the design has cohorts to show them by."""
+        return self._cells
 
     @property
     def _pre_cells(self) -> Ints:

@@ -1,7 +1,5 @@
 """Pictures of a synthetic control: its path beside the treated units', and what it is made of."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
@@ -30,10 +28,9 @@ def trajectories(paths: pd.DataFrame, periods: Floats, outcome: str, title: str,
     if (largest := np.nanmax(weight)) > 0:
         low, high = ax.dataLim.intervaly
         ax.update_datalim([(x[0], low - (high - low) * 1.7 * _FOOT)])  # room below the paths
-        style: dict[str, Any] = {"color": "0.7", "label": f"Time weights (up to {largest:.2f})"}
         heights, width = _FOOT * weight[:first] / largest, 0.8 * np.diff(x).min()
-        handles.append(ax.bar(x[:first], heights, width, transform=ax.get_xaxis_transform(), **style)[0])
-        handles[-1].set_label(style["label"])
+        handles.append(ax.bar(x[:first], heights, width, color="0.7", transform=ax.get_xaxis_transform())[0])
+        handles[-1].set_label(f"Time weights (up to {largest:.2f})")
     if is_numeric:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=bool((x % 1 == 0).all()), steps=[1, 2, 5, 10]))
         ax.ticklabel_format(axis="x", useOffset=False)

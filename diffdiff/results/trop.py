@@ -1,14 +1,13 @@
 """The results of the triply robust panel estimator."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
 from diffdiff.arrays import Floats, Ints
 from diffdiff.errors import DataError
-from diffdiff.results.effects import Effects
+from diffdiff.results.aggregation import CellEffects
 from diffdiff.results.staggered import StaggeredResults
 from diffdiff.results.summary import Facts, Section
 
@@ -54,25 +53,6 @@ class TROPResults(StaggeredResults):
         """The points that the search tried, in that order, with the `rmse` of their placebo effects."""
         return pd.DataFrame(self._tried, columns=[*_LAMBDAS, "rmse"], copy=True)
 
-    @cached_property
-    def group_time(self) -> Effects:
-        """The mean effect for each cohort and treated period, indexed by (group, time)."""
-        self._refuse_switching()
-        return self._cells.group_time()
-
-    def aggregate(
-        self,
-        kind: str,
-        *,
-        min_e: float | None = None,
-        max_e: float | None = None,
-        balance_e: float | None = None,
-    ) -> Effects:
-        self._refuse_switching()
-        return super().aggregate(kind, min_e=min_e, max_e=max_e, balance_e=balance_e)
-
-    aggregate.__doc__ = StaggeredResults.aggregate.__doc__
-
     def to_dict(self) -> dict[str, Any]:
         """The headline effect, the counts, the tuning and the notes, as plain Python values."""
         return super().to_dict() | self._plain(*_LAMBDAS, "cv_rmse", "rank", "converged")
@@ -85,25 +65,17 @@ class TROPResults(StaggeredResults):
     def _why_untested(self) -> str:
         return "the model is fitted to all the periods before adoption"
 
-    def _details(self) -> list[Section]:
-        facts = [
-            (
-                "Lambdas",
-                ", ".join(f"{name} {getattr(self, name):.3g}" for name in _LAMBDAS),
-            )
-        ]
-        if len(self._tried):
-            facts.append(
-                (
-                    "Tuning",
-                    f"the best of {len(self._tried):,} tried, with a placebo error of {self.cv_rmse:.3g}",
-                )
-            )
-        return [Facts([*facts, ("Rank", f"{self.rank:g}")]), *([] if self._switches else super()._details())]
-
-    def _refuse_switching(self) -> None:
+    @property
+    def _cohort_cells(self) -> CellEffects:
         if self._switches:
             raise DataError(
                 "The treatment switches off, so units have no cohort and no time since adoption. Average "
                 "`cell_effects` instead."
             )
+        return self._cells
+
+    def _details(self) -> list[Section]:
+        lambdas = ", ".join(f"{name} {getattr(self, name):.3g}" for name in _LAMBDAS)
+        tuning = f"the best of {len(self._tried):,} tried, with a placebo error of {self.cv_rmse:.3g}"
+        facts = [("Lambdas", lambdas), *([("Tuning", tuning)] if len(self._tried) else [])]
+        return [Facts([*facts, ("Rank", f"{self.rank:g}")]), *([] if self._switches else super()._details())]

@@ -12,14 +12,7 @@ from diffdiff.base import estimator
 from diffdiff.data.roles import Roles
 from diffdiff.data.wide import WidePanel, read_wide
 from diffdiff.errors import DataError, Notes, count, label_text
-from diffdiff.estimators.refitting import (
-    CellMeans,
-    Inference,
-    Refitting,
-    caution_resampling,
-    inverse_of,
-    sampling_noun,
-)
+from diffdiff.estimators.refitting import CellMeans, Inference, Refitting, caution_resampling
 from diffdiff.estimators.staggered.cautions import MOST_NUMBERS
 from diffdiff.estimators.synthetic import cautions
 from diffdiff.estimators.synthetic.cohort import Block, CohortFit, Plan, members_of, noise_level, sizes_of
@@ -27,8 +20,9 @@ from diffdiff.estimators.synthetic.layers import Layers
 from diffdiff.estimators.synthetic.refits import Refit, by_cell, deletions, refit
 from diffdiff.estimators.synthetic.sample import balanced_sample, periods_before
 from diffdiff.estimators.synthetic.weights import Solver
+from diffdiff.estimators.wide_sample import inverse_of
 from diffdiff.inference import resampling
-from diffdiff.inference.resampling import Draw, Scheme
+from diffdiff.inference.resampling import Draw, Scheme, sampling_noun
 from diffdiff.results.synthetic import CohortWeights, SyntheticResults
 from diffdiff.vocabulary import VOCABULARY, Parameter, choice
 
@@ -106,7 +100,7 @@ class Synthetic(Refitting[SyntheticResults]):
             _controls=tuple(panel.labels[~panel.adopts]),
             _terms=tuple(term.name for term in panel.terms),
             _coefficients=coefficients,
-            **self._fields(panel, inference, ("Method", self._describe(panel, fits))),
+            **self._fields(panel, inference, self._describe(panel, fits)),
         )
 
     def _fit_cohort(self, panel: WidePanel, values: Floats, cohort: int, notes: Notes) -> CohortFit:
@@ -210,7 +204,7 @@ class Synthetic(Refitting[SyntheticResults]):
                 lambda k: refit(layers, fits, scheme.draw(k), hold), range(scheme.n), "Refits"
             )
         cautions.report_refits(refits, notes, are_draws=not hold and scheme.replicates is None)
-        return cautions.without_failed_cohorts(panel, refits, sampling_noun(panel), notes) if hold else refits
+        return cautions.without_failed_cohorts(panel, refits, notes) if hold else refits
 
     def _note_settings(self, panel: WidePanel, fits: list[CohortFit], notes: Notes) -> None:
         cautions.note_limit(panel, fits, self.max_iter, notes)

@@ -11,7 +11,7 @@ from diffdiff.errors import Notes, count, examples, label_text, listing
 from diffdiff.estimators.synthetic.cohort import CohortFit
 from diffdiff.estimators.synthetic.refits import Refit
 from diffdiff.estimators.synthetic.weights import Problems, Weights, best_beta, objective
-from diffdiff.inference.resampling import why_no_placebo
+from diffdiff.inference.resampling import sampling_noun, why_no_placebo
 
 SHORT_OF_THE_BEST = 0.01  # of F
 
@@ -69,11 +69,12 @@ def report_refits(refits: Sequence[Refit], notes: Notes, are_draws: bool) -> Non
         )
 
 
-def without_failed_cohorts(panel: WidePanel, refits: Sequence[Refit], noun: str, notes: Notes) -> list[Refit]:
+def without_failed_cohorts(panel: WidePanel, refits: Sequence[Refit], notes: Notes) -> list[Refit]:
     """A jackknife that cannot make one of its deletions says nothing of that cohort's variance."""
     failed = np.any([np.isnan(each.effects[:, 0]) for each in refits], axis=0)
     if failed.any():
         advice = "" if why_no_placebo(panel) else " Pass vcov='placebo'."
+        noun = sampling_noun(panel)
         notes.warn(
             f"Deleting one {noun} leaves {_cohorts(panel, failed)} with no unit, or with no control that has "
             "weight. So the jackknife's standard error is NaN for every average that holds such a cohort."

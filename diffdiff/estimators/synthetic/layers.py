@@ -7,7 +7,7 @@ import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.data.wide import WidePanel
-from diffdiff.estimators.refitting import inverse_of
+from diffdiff.estimators.wide_sample import inverse_of
 
 
 @dataclass(frozen=True)

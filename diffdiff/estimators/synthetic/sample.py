@@ -5,7 +5,7 @@ import numpy as np
 from diffdiff.arrays import Ints, elapsed
 from diffdiff.data.wide import WidePanel
 from diffdiff.errors import DataError, Notes, count
-from diffdiff.estimators.refitting import adopting_inside, keeping
+from diffdiff.estimators.wide_sample import adopting_inside, keeping
 
 
 def balanced_sample(panel: WidePanel, anticipation: float, missing: str, notes: Notes) -> WidePanel:

@@ -57,6 +57,8 @@ class Model:
     def underflows(self, targets: Sequence[Target], fits: Sequence[Imputed], lambdas: Lambdas) -> bool:
         """Did these fits lose cells that gentler weights on the same rows would have linked?"""
         lacking = [target for target, fit in zip(targets, fits, strict=True) if np.isnan(fit.effects).any()]
+        if not lacking:
+            return False
         gentle = self.impute(lacking, Lambdas(min(lambdas.unit, LEAST_WEIGHT), 0, np.inf), ROUGH, "Checking")
         return _n_missing(fits) > _n_missing(gentle)
 

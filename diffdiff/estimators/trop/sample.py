@@ -8,8 +8,8 @@ from diffdiff.arrays import Floats
 from diffdiff.data.covariates import report_redundant
 from diffdiff.data.wide import WidePanel
 from diffdiff.errors import Notes, count
-from diffdiff.estimators.refitting import adopting_inside, inverse_of, keeping
 from diffdiff.estimators.trop.model import Each, Model
+from diffdiff.estimators.wide_sample import adopting_inside, inverse_of, keeping
 from diffdiff.linalg.two_way import TwoWay
 
 

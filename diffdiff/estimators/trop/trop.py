@@ -12,20 +12,14 @@ from diffdiff.base import estimator
 from diffdiff.data.roles import Roles
 from diffdiff.data.wide import WidePanel, read_wide
 from diffdiff.errors import DataError, Notes, count, examples
-from diffdiff.estimators.refitting import (
-    CellMeans,
-    Inference,
-    Refitting,
-    caution_resampling,
-    sampling_noun,
-)
+from diffdiff.estimators.refitting import CellMeans, Inference, Refitting, caution_resampling
 from diffdiff.estimators.trop import tuning
 from diffdiff.estimators.trop.cells import Cells, laid_out, listed_effects
 from diffdiff.estimators.trop.design import Design, Global, Local
 from diffdiff.estimators.trop.model import ROUGH, Lambdas, Model
 from diffdiff.estimators.trop.sample import model_of, usable_sample
 from diffdiff.inference import resampling
-from diffdiff.inference.resampling import Draw, Scheme
+from diffdiff.inference.resampling import Draw, Scheme, sampling_noun
 from diffdiff.results.trop import TROPResults
 
 MOST_FAILED = 0.05  # of the draws
@@ -154,7 +148,7 @@ class TROP(Refitting[TROPResults]):
             _tried=tuned.tried,
             _listed=listed_effects(as_read, panel, effects),
             _switches=panel.switches,
-            **self._fields(panel, inference, ("Method", self._describe(len(model.left) - 1))),
+            **self._fields(panel, inference, self._describe(len(model.left) - 1)),
         )
 
     def _tune(self, model: Model, design: Design, rng: np.random.Generator, notes: Notes) -> Tuned:

@@ -1,0 +1,42 @@
+"""The rules on units and covariates that the estimators of a wide panel share."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from diffdiff.arrays import Floats, elapsed
+from diffdiff.data.adoption import nothing_to_compare
+from diffdiff.data.wide import WidePanel
+from diffdiff.errors import Notes
+from diffdiff.linalg.least_squares import RANK_TOLERANCE, Inverse, invert
+
+_FLAT = 1e-12  # a covariate that varies by this share of its size is a constant
+
+
+def adopting_inside(panel: WidePanel, anticipation: float, notes: Notes) -> WidePanel:
+    """Those that start after the last period are never treated, unless they may already respond."""
+    lead = elapsed(panel.start, panel.periods[-1])
+    if (responding := (lead > 0) & (lead <= anticipation)).any():
+        notes.warn(
+            f"Dropped {panel.describe_cohorts(responding)}, after the last period: they have no effect to "
+            "estimate, and `anticipation` keeps them from being controls."
+        )
+    if (late := panel.adopts & (lead > anticipation)).any():
+        notes.add(f"Counted {panel.describe_cohorts(late)}, after the last period, as never treated.")
+    return keeping(replace(panel, start=np.where(late, np.inf, panel.start)), ~responding)
+
+
+def keeping(panel: WidePanel, units: Any) -> WidePanel:
+    """Some of these units must be treated."""
+    if not panel.treated[units].any():
+        raise nothing_to_compare(str(panel.adoption))
+    return panel if units.all() else panel.take(units)
+
+
+def inverse_of(x: Floats, panel: WidePanel) -> Inverse:
+    """Of the cross-products of x (terms, n), which is what a method leaves of the panel's covariates."""
+    products, size = x @ x.T, panel.largest_x
+    return invert(
+        products, floor=np.maximum(RANK_TOLERANCE * np.diag(products), x.shape[1] * (_FLAT * size) ** 2)
+    )
