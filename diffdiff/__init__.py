@@ -3,12 +3,16 @@
 from diffdiff import datasets
 from diffdiff.data.conley import Conley
 from diffdiff.data.survey_design import SurveyDesign
+from diffdiff.diagnostics.adoption.pretests import AdoptionPretests
 from diffdiff.diagnostics.bacon import BaconDecomposition
 from diffdiff.diagnostics.honest.honest_did import HonestDiD
 from diffdiff.diagnostics.placebo.placebo_tests import PlaceboTests
 from diffdiff.diagnostics.power.power_analysis import PowerAnalysis
 from diffdiff.diagnostics.pretrends.pretrends_power import PreTrendsPower
+from diffdiff.diagnostics.twfe_weights import TWFEWeights
 from diffdiff.errors import DataError, DiDWarning
+from diffdiff.estimators.adoption.heterogeneous_adoption import HeterogeneousAdoptionDiD
+from diffdiff.estimators.continuous.continuous_did import ContinuousDiD
 from diffdiff.estimators.efficient.efficient_did import EfficientDiD
 from diffdiff.estimators.imputation.imputation_did import ImputationDiD
 from diffdiff.estimators.imputation.two_stage import TwoStageDiD
@@ -18,6 +22,7 @@ from diffdiff.estimators.regression.two_way import TwoWayFixedEffects
 from diffdiff.estimators.staggered.callaway_santanna import CallawaySantAnna
 from diffdiff.estimators.staggered.stacked import StackedDiD
 from diffdiff.estimators.staggered.sun_abraham import SunAbraham
+from diffdiff.estimators.switching.chaisemartin import ChaisemartinDHaultfoeuille
 from diffdiff.estimators.synthetic.synthetic_did import SyntheticControl, SyntheticDiD
 from diffdiff.estimators.triple.staggered import StaggeredTripleDifference
 from diffdiff.estimators.triple.two_groups import TripleDifference
@@ -30,14 +35,18 @@ __version__ = "0.6.0"
 
 __all__ = [
     "TROP",
+    "AdoptionPretests",
     "BaconDecomposition",
     "CallawaySantAnna",
+    "ChaisemartinDHaultfoeuille",
     "Conley",
+    "ContinuousDiD",
     "DataError",
     "DiDWarning",
     "DifferenceInDifferences",
     "Effects",
     "EfficientDiD",
+    "HeterogeneousAdoptionDiD",
     "HonestDiD",
     "ImputationDiD",
     "MultiPeriodDiD",
@@ -50,6 +59,7 @@ __all__ = [
     "SurveyDesign",
     "SyntheticControl",
     "SyntheticDiD",
+    "TWFEWeights",
     "TripleDifference",
     "TwoStageDiD",
     "TwoWayFixedEffects",

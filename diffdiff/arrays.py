@@ -94,3 +94,8 @@ def elapsed(time: Floats | float, since: Floats | float = 0) -> Floats:
     A length of time that is compared with these must pass through here too.
     """
     return np.asarray(time - since, dtype=np.float64).round(9)
+
+
+def is_evenly_spaced(times: Floats) -> bool:
+    steps = np.diff(times)
+    return bool(np.allclose(steps, steps[0], rtol=1e-6, atol=0))

@@ -135,23 +135,33 @@ class Fittable(BaseEstimator, ABC, Generic[F]):
 
 
 @estimator
-class Estimator(Fittable[R]):
-    """One that estimates an effect from data."""
-
-    _is_least_squares: ClassVar[bool] = False
+class OnData(Fittable[F]):
+    """One that reads a frame."""
 
     outcome: str | None = None
     unit: str | None = None
     time: str | None = None
     weights: str | None = None
-    cluster: Sequence[str] | str | None = None
-    survey: SurveyDesign | None = None
-    vcov: str | Conley | None = None
     missing: str = "drop"
     rank_deficient_action: str = "warn"
     alpha: float = 0.05
     random_state: p.RandomState = None
     n_jobs: int | None = None
+
+    def _describe_outcome(self, name: object) -> tuple[str, str]:
+        weights = Roles.of(self).weights
+        return "Outcome", f"{name}{'' if weights is None else f', weighted by {weights}'}"
+
+
+@estimator
+class Estimator(OnData[R]):
+    """One that estimates an effect from it."""
+
+    _is_least_squares: ClassVar[bool] = False
+
+    cluster: Sequence[str] | str | None = None
+    survey: SurveyDesign | None = None
+    vcov: str | Conley | None = None
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -193,7 +203,3 @@ class Estimator(Fittable[R]):
         return dependence_of(
             Dependence(sites, usage(), notes, self.n_jobs), bootstrap, self.random_state, counts
         )
-
-    def _describe_outcome(self, name: object) -> tuple[str, str]:
-        weights = Roles.of(self).weights
-        return "Outcome", f"{name}{'' if weights is None else f', weighted by {weights}'}"

@@ -1,5 +1,7 @@
 """Simulated data with known effects."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +9,15 @@ from diffdiff import parameters as p
 from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.errors import ParameterError
 
-__all__ = ["make_factor_panel", "make_staggered", "make_survey", "make_triple_difference", "make_two_group"]
+__all__ = [
+    "make_doses",
+    "make_factor_panel",
+    "make_staggered",
+    "make_survey",
+    "make_switching",
+    "make_triple_difference",
+    "make_two_group",
+]
 
 _RULES = {
     "n_units": p.whole_number(2),
@@ -24,7 +34,11 @@ _RULES = {
     "n_regions": p.whole_number(2),
     "panel": p.FLAG,
     "clustering": p.NOT_NEGATIVE,
+    "n_levels": p.optional(p.whole_number(2)),
+    "switching": p.PROBABILITY,
     "effect": p.FINITE,
+    "curvature": p.FINITE,
+    "carryover": p.FINITE,
     "growth": p.FINITE,
     "confounding": p.FINITE,
     "noise": p.NOT_NEGATIVE,
@@ -163,6 +177,100 @@ def make_triple_difference(
     df.insert(3, "eligible", is_eligible.repeat(n_periods).astype(np.int64))
     df["outcome"] += (0.5 * df["first_treat"] / n_periods + 0.3 * df["eligible"]) * df["time"]
     return _with_groups(df) if np.count_nonzero(starts) == 1 else df
+
+
+def make_doses(
+    n_units: int = 1000,
+    n_periods: int = 6,
+    *,
+    n_cohorts: int | None = None,
+    never_treated: float = 0.3,
+    n_levels: int | None = None,
+    effect: float = 1.0,
+    curvature: float = 0.0,
+    growth: float = 0.0,
+    confounding: float = 0.0,
+    noise: float = 1.0,
+    random_state: p.RandomState = None,
+) -> pd.DataFrame:
+    """Simulate a balanced panel in which cohorts adopt at different times, and each unit keeps its own dose.
+
+    Doses are uniform between 0 and 1. With ``n_cohorts=1`` and ``never_treated=0``, all units adopt at once.
+
+    Parameters
+    ----------
+    n_units, n_periods : int
+        The size of the panel. Both are numbered from 1.
+    n_levels : int, optional
+        Round the doses up to so many evenly spaced levels.
+    effect, curvature, growth : float, default 1, 0 and 0
+        Dose d has the effect (effect + growth × e) d + curvature × d², e periods after adoption.
+    n_cohorts, never_treated, confounding, noise, random_state
+        As in `make_staggered`.
+
+    Returns
+    -------
+    DataFrame
+        With the columns of `make_staggered`, and dose, which is 0 for the never treated. treatment is the
+        dose from adoption on.
+    """
+    p.check(locals(), _RULES)
+    rng = p.generator(random_state)
+    x, level = rng.normal(size=(2, n_units))
+    first_treat = _staggered_starts(x, n_periods, n_cohorts, never_treated, rng)
+    dose = (1 - rng.random(n_units)) * (first_treat > 0)
+    dose = dose if n_levels is None else np.ceil(dose * n_levels) / n_levels
+    df = _panel(first_treat, n_periods, x, level, (effect, growth), confounding, noise, rng)
+    df.insert(3, "dose", dose.repeat(n_periods))
+    d = df["treatment"] * df["dose"]
+    return _treated_instead(df, d, df["true_effect"] * d + curvature * d**2)
+
+
+def make_switching(
+    n_units: int = 1000,
+    n_periods: int = 10,
+    *,
+    n_levels: int = 2,
+    switching: float = 0.15,
+    effect: float = 1.0,
+    carryover: float = 0.0,
+    confounding: float = 0.0,
+    noise: float = 1.0,
+    random_state: p.RandomState = None,
+) -> pd.DataFrame:
+    """Simulate a balanced panel in which each unit's treatment can go up or down in any period.
+
+    Parameters
+    ----------
+    n_units, n_periods : int
+        The size of the panel. Both are numbered from 1.
+    n_levels : int, default 2
+        The treatment is a whole number from 0 to one less than this. Units start at each level equally often.
+    switching : float, default 0.15
+        The chance of a move to another level in a period, for a unit whose covariate `x` is 0. A higher `x`
+        raises the chance at level 0, and lowers it at the others.
+    effect, carryover : float, default 1 and 0
+        The effects of one unit of this period's treatment, and of the last period's. The treatment before the
+        first period is that of the first.
+    confounding, noise, random_state
+        As in `make_staggered`.
+
+    Returns
+    -------
+    DataFrame
+        With the columns unit, time, treatment, x, outcome and true_effect.
+    """
+    p.check(locals(), {**_RULES, "n_levels": p.whole_number(2)})
+    rng = p.generator(random_state)
+    x, level = rng.normal(size=(2, n_units))
+    paths = [rng.permutation(np.arange(n_units) % n_levels)]
+    for _ in range(n_periods - 1):
+        odds = switching / (1 - switching) * np.exp(np.where(paths[-1] == 0, 0.5, -0.5) * x)
+        moves = rng.random(n_units) < odds / (1 + odds)
+        paths.append((paths[-1] + moves * rng.integers(1, n_levels, n_units)) % n_levels)
+    d, before = np.ravel(paths, order="F"), np.ravel([paths[0], *paths[:-1]], order="F")
+    df = _panel(np.zeros(n_units, dtype=np.int64), n_periods, x, level, (0, 0), confounding, noise, rng)
+    return _treated_instead(df.drop(columns="first_treat"), d, float(effect) * d + carryover * before)
 
 
 def make_survey(
@@ -320,6 +428,11 @@ def _with_groups(df: pd.DataFrame) -> pd.DataFrame:
     df.insert(2, "treated", (df["first_treat"] > 0).astype(np.int64))
     df.insert(3, "post", (df["time"] >= df["first_treat"].max()).astype(np.int64))
     return df
+
+
+def _treated_instead(df: pd.DataFrame, treatment: Any, true_effect: Any) -> pd.DataFrame:
+    outcome = df["outcome"] - df["true_effect"] + true_effect
+    return df.assign(treatment=treatment, outcome=outcome, true_effect=true_effect)
 
 
 def _some_of(n: int, share: float) -> int:

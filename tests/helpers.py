@@ -12,6 +12,7 @@ import diffdiff as dd
 
 ROLES = {"outcome": "y", "unit": "id", "time": "t", "first_treat": "g"}
 REPLICATES = [f"r{k}" for k in range(8)]
+PATHS = {"outcome": "y", "unit": "id", "time": "t", "treatment": "d"}
 BY_TREATMENT = {"first_treat": None, "treatment": "d"}
 
 
@@ -35,7 +36,9 @@ def simulate(n_units=160, seed=0):
     df["xt"], df["wt"] = rng.normal(size=len(df)), rng.uniform(0.5, 2, len(df))
     df["y"] = df.pop("level") + 0.2 * df.t * df.x + df.d * (1 + 0.3 * df.t) + rng.normal(size=len(df))
     df["eligible"] = rng.permutation(np.arange(n_units) % 2).repeat(6)  # `y` does not depend on it
-    return df.assign(treated=(df.g > 0).astype(np.int64), post=(df.t >= 4).astype(np.int64))
+    df["dose"] = (rng.permutation(n_units) + rng.random(n_units) / 4).repeat(6) / n_units  # nor on this
+    df = df.assign(treated=(df.g > 0).astype(np.int64), post=(df.t >= 4).astype(np.int64))
+    return df.assign(dosed=df.dose * df.post, floored=df.dose.clip(0.3) * df.post)
 
 
 def surveyed(n_units=240, seed=0):

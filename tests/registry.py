@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 import diffdiff as dd
-from tests.helpers import ROLES
+from tests.helpers import BY_TREATMENT, PATHS, ROLES
 
 TWO_GROUPS = {"outcome": "y", "unit": "id", "treated": "treated", "post": "post"}
 # Settings that keep the methods without scores quick, and the same from fit to fit.
 FEW_STEPS = {"n_bootstrap": 9, "random_state": 0, "max_iter": 20, "covariate_method": "projected"}
 NO_TUNING = {"n_bootstrap": 5, "random_state": 0, "lambda_unit": 0, "lambda_time": 0.3, "lambda_nn": np.inf}
 REFITTED = {"has no scores"}
+BY_HORIZON = {"draws for the band alone"}
 
 # The roles on `helpers.simulate`, and the rules of reading that the method's page changes.
 ESTIMATORS = {
@@ -19,20 +20,36 @@ ESTIMATORS = {
     dd.TwoWayFixedEffects: (ROLES, {"takes repeated rows", "keeps the always treated", "may switch off"}),
     dd.MultiPeriodDiD: (ROLES, {"takes repeated rows", "may switch off"}),
     dd.SunAbraham: (ROLES, set()),
-    dd.EfficientDiD: (ROLES, {"needs constant covariates"}),
+    dd.EfficientDiD: (ROLES, {"needs constant covariates", "needs constant weights"}),
     dd.ImputationDiD: (ROLES, {"has no reference period"}),
     dd.TwoStageDiD: (ROLES, {"has no reference period", "has no pre-trend test"}),
     dd.WooldridgeDiD: (ROLES, set()),
     dd.StackedDiD: (ROLES, set()),
     dd.TripleDifference: (TWO_GROUPS | {"eligible": "eligible", "panel": False}, {"takes repeated rows"}),
     dd.StaggeredTripleDifference: (ROLES | {"eligible": "eligible"}, set()),
-    dd.BaconDecomposition: (ROLES, {"keeps the always treated"}),
+    dd.BaconDecomposition: (ROLES, {"keeps the always treated", "needs constant weights"}),
+    dd.ContinuousDiD: (ROLES | {"dose": "dose"}, {"needs constant weights"}),
+    dd.ChaisemartinDHaultfoeuille: (
+        PATHS | {"n_effects": 2},
+        BY_HORIZON | {"takes repeated rows", "keeps rows without an outcome"},
+    ),
+    dd.HeterogeneousAdoptionDiD: (
+        PATHS | {"treatment": "dosed", "design": "at_zero"},
+        BY_HORIZON | {"needs constant weights"},
+    ),
     dd.SyntheticDiD: (ROLES | FEW_STEPS, REFITTED | {"measures noise with the trend"}),
     dd.SyntheticControl: (ROLES | FEW_STEPS, REFITTED | {"measures noise with the trend"}),
     dd.TROP: (ROLES | NO_TUNING, REFITTED | {"may switch off"}),
 }
-# These take an event study or another estimator, and have common tests of their own.
-DIAGNOSTICS = dd.HonestDiD, dd.PreTrendsPower, dd.PowerAnalysis, dd.PlaceboTests
+# These estimate no effect, and have common tests of their own.
+DIAGNOSTICS = (
+    dd.HonestDiD,
+    dd.PreTrendsPower,
+    dd.PowerAnalysis,
+    dd.PlaceboTests,
+    dd.TWFEWeights,
+    dd.AdoptionPretests,
+)
 
 
 class Entry:
@@ -47,6 +64,10 @@ class Entry:
         if "needs constant covariates" not in self.exceptions:
             return df
         return df.assign(**df.filter(["xt", "kind"]).groupby(df.id).transform("first"))
+
+    @property
+    def by_treatment(self):
+        return BY_TREATMENT | ({"dose": None} if self.takes("dose") else {})
 
     def make(self, **options):
         return self.cls(**(self.roles | options))

@@ -24,7 +24,6 @@ from sklearn.preprocessing import FunctionTransformer
 
 import diffdiff as dd
 from tests.helpers import (
-    BY_TREATMENT,
     counts,
     documented_parameters,
     has_note,
@@ -173,12 +172,17 @@ def test_event_studies(df, entry):
 @each(takes="n_bootstrap")
 def test_draws_depend_on_the_seed_alone(df, entry, monkeypatch):
     options = {"n_bootstrap": entry.roles.get("n_bootstrap", 49), "cluster": "state", "random_state": 0}
-    expected = entry.fit(df, **options).conf_int
-    assert entry.fit(df, **options | {"random_state": 1}).conf_int != expected
+
+    def drawn(results):
+        if "draws for the band alone" not in entry.exceptions:
+            return results.conf_int
+        assert results.se == pytest.approx(entry.fit(df, cluster="state").se)
+        return tuple(results.aggregate("event_study").band.loc[0])
+
+    expected = drawn(entry.fit(df, **options))
+    assert drawn(entry.fit(df, **options | {"random_state": 1})) != expected
     monkeypatch.setattr("diffdiff.data.reshape.CHUNK_ROWS", 200)
-    assert_allclose(
-        entry.fit(df.sample(frac=1, random_state=0), **options, n_jobs=2).conf_int, expected, 1e-8
-    )
+    assert_allclose(drawn(entry.fit(df.sample(frac=1, random_state=0), **options, n_jobs=2)), expected, 1e-8)
 
 
 @each()
@@ -306,8 +310,8 @@ def test_redundant_covariates(df, entry):
 @each(takes="treatment", uses="first_treat")
 def test_treatment_in_place_of_first_treat(df, entry):
     expected = entry.fit(df)
-    assert_same(entry.fit(df.assign(t=df.t - 3), **BY_TREATMENT), expected)
-    results = entry.fit(df.assign(d=df.d.map({0: "No", 1: "YES"})), **BY_TREATMENT)
+    assert_same(entry.fit(df.assign(t=df.t - 3), **entry.by_treatment), expected)
+    results = entry.fit(df.assign(d=df.d.map({0: "No", 1: "YES"})), **entry.by_treatment)
     assert_same(results, expected)
     assert has_note(results, "[d]", "YES")
     with pytest.raises(ValueError, match="exactly one"):
@@ -332,7 +336,9 @@ def test_adoption_outside_the_sample(df, entry):
 def test_rows_that_cannot_be_used(df, entry, column, value):
     options, gone = {"cluster": "state", "weights": "w"}, (df.id == 1) | (df.index == 50)
     holed = df.assign(**{column: df[column].astype(float).mask(gone, value)})
-    with warned("Dropped 7 rows", f"[{column}]"):
+    is_kept = column == "y" and "keeps rows without an outcome" in entry.exceptions
+    holed = holed.assign(d=holed.d.mask(gone)) if is_kept else holed
+    with warned("dropped 7 with neither" if is_kept else "Dropped 7 rows", f"[{column}]"):
         assert_same(entry.fit(holed, **options), entry.fit(df[~gone], **options))
     if column != "w":
         with refused(f"[{column}]"):
@@ -378,13 +384,13 @@ def test_bad_timing(df, entry, change, parts):
 @each(takes="treatment", uses="first_treat")
 def test_a_treatment_that_is_unclear_or_switches_off(df, entry):
     with refused("[d]", "'A'", "'B'"):
-        entry.fit(df.assign(d=df.d.map({0: "A", 1: "B"})), **BY_TREATMENT)
+        entry.fit(df.assign(d=df.d.map({0: "A", 1: "B"})), **entry.by_treatment)
     df = df.assign(d=df.d * (df.t != 5))
     if "may switch off" in entry.exceptions:
-        assert entry.fit(df, **BY_TREATMENT).se > 0
+        assert entry.fit(df, **entry.by_treatment).se > 0
     else:
         with refused("[d]", "stays on"):
-            entry.fit(df, **BY_TREATMENT)
+            entry.fit(df, **entry.by_treatment)
 
 
 @each()

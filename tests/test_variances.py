@@ -35,8 +35,17 @@ def df():
 
 # The table. Each column of the manual's has its options here, with who refuses them and in what words.
 
+HAD = dd.HeterogeneousAdoptionDiD
+MASS_POINT = {"treatment": "floored", "design": "mass_point"}
 REGRESSIONS = {dd.DifferenceInDifferences, dd.TwoWayFixedEffects, dd.MultiPeriodDiD, dd.SunAbraham}
-BY_UNIT = {dd.CallawaySantAnna, dd.EfficientDiD, dd.StaggeredTripleDifference}
+BY_UNIT = {
+    dd.ContinuousDiD,
+    dd.ChaisemartinDHaultfoeuille,
+    dd.HeterogeneousAdoptionDiD,
+    dd.CallawaySantAnna,
+    dd.EfficientDiD,
+    dd.StaggeredTripleDifference,
+}
 LEAST_SQUARES = REGRESSIONS | {dd.StackedDiD, dd.WooldridgeDiD, dd.BaconDecomposition}
 
 
@@ -52,9 +61,9 @@ TABLE = {
     "cluster": ([{"cluster": "state"}], {}),
     "iid, hc": (
         [{"vcov": name} for name in ("iid", "hc0", "hc1", "hc2", "hc3")],
-        only(REGRESSIONS | {dd.WooldridgeDiD}, "`vcov` must be"),
+        only(REGRESSIONS | {dd.WooldridgeDiD, HAD}, "`vcov` must be"),
     ),
-    "cr2": ([{"vcov": "cr2"}], only(LEAST_SQUARES - {dd.BaconDecomposition}, "`vcov` must be")),
+    "cr2": ([{"vcov": "cr2"}], only(LEAST_SQUARES - {dd.BaconDecomposition} | {HAD}, "`vcov` must be")),
     "bootstrap": (
         [{"n_bootstrap": 49, "random_state": 0}, survey(DESIGN) | {"n_bootstrap": 49, "random_state": 0}],
         {dd.BaconDecomposition: "n_bootstrap"},
@@ -116,10 +125,11 @@ def test_every_estimator_with_every_variance(df, entry, options, refusals):
         with pytest.raises((ValueError, TypeError), match=saying(refusals[entry.cls])):
             entry.fit(df, **options)
         return
-    results, design = entry.fit(df, **options), options.get("survey", dd.SurveyDesign())
+    roles = MASS_POINT if entry.cls is HAD and isinstance(options.get("vcov"), str) else {}
+    results, design = entry.fit(df, **options | roles), options.get("survey", dd.SurveyDesign())
     if design.weight_type != "frequency":  # no variance changes an estimate
         same = {"weights": design.weights or options.get("weights"), "cluster": options.get("cluster")}
-        plain = entry.fit(df[df.adult] if design.subpopulation else df, **same)
+        plain = entry.fit(df[df.adult] if design.subpopulation else df, **same | roles)
         assert results.att == pytest.approx(plain.att, rel=1e-9)
         assert 0.25 < results.se / plain.se < 4
     assert results.conf_int[0] < results.att < results.conf_int[1]
@@ -193,6 +203,12 @@ CASES = [
     Case(dd.StaggeredTripleDifference, cohort_weights="eligible"),
     Case(dd.StaggeredTripleDifference, exact=False, control_group="not_yet_treated"),
     Case(dd.StaggeredTripleDifference, covariates=["x"], method="reg"),
+    Case(dd.ContinuousDiD, degree=2, dose_grid=[0.3, 0.6], control_group="not_yet_treated"),
+    Case(dd.ContinuousDiD, degree=1, dose_grid=[0.5], covariates=["xt"], base_period="varying"),
+    Case(dd.ChaisemartinDHaultfoeuille, exact=False, ragged=True, normalized=True),
+    Case(dd.ChaisemartinDHaultfoeuille, exact=False, n_effects=1, switches="all", covariates=["xt"]),
+    Case(HAD, exact=False, bandwidth=0.7, n_effects=2),
+    Case(HAD, ragged=True, **MASS_POINT),
 ]
 
 
@@ -208,6 +224,11 @@ def numbers(results, field, finest=False):
     headline = [results.att if field == "estimate" else results.se]
     if not finest and hasattr(results, "group_time"):
         tables += [results.aggregate(kind) for kind in ("event_study", "group", "calendar")]
+    if hasattr(results, "acrt"):
+        tables += [
+            results.aggregate("dose"),
+            *(results.aggregate(kind, target="acrt") for kind in ("dose", "event_study")),
+        ]
     headline += [getattr(table.overall, field) for table in tables]
     values = [getattr(table, field) for table in tables] + ([] if finest and tables else [headline])
     return np.nan_to_num(np.concatenate(values))
@@ -220,8 +241,8 @@ def test_every_estimator_has_a_case():
 @cases()
 @pytest.mark.parametrize("weights", ["w", "wt"])
 def test_a_replicate_is_the_whole_estimator_again(df, case, weights):
-    if weights == "wt" and case.entry.cls in (dd.EfficientDiD, dd.BaconDecomposition):
-        weights = "times"  # these need one weight for each unit
+    if weights == "wt" and "needs constant weights" in case.entry.exceptions:
+        weights = "times"
     df = df.assign(**{name: df[name] / df.w * df[weights] for name in REPLICATES[:3]})
     refits = np.array([numbers(case.fit(df, weights=name), "estimate") for name in REPLICATES[:3]])
     design = {"weights": weights, "replicate_weights": REPLICATES[:3], "replicate_method": "sdr"}

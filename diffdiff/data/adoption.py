@@ -123,10 +123,10 @@ def from_groups(
     return cohort[ever.astype(np.int64)], cohorts
 
 
-def nothing_to_compare(adoption: str) -> DataError:
+def nothing_to_compare(adoption: str, advice: str = "") -> DataError:
     return DataError(
         f"The {adoption} leaves nothing to compare. It takes a cohort with a period before its adoption and "
-        "anticipation, and units that are still untreated in a later period."
+        f"anticipation, and units that are still untreated in a later period. {advice}".rstrip()
     )
 
 

@@ -50,6 +50,7 @@ class Panel:
     n_cohorts: int
     eligible: Bools | None = None  # (units,) in a triple difference
     sites: Ints | None = None  # (periods or 1, units), for a survey's or a spatial variance
+    dose: Floats | None = None  # (units,)
 
     def __len__(self) -> int:
         return len(self.cohort)
@@ -99,7 +100,7 @@ class Panel:
             yield Group(cohort, None, self.rows(cohort, cohort + 1))
 
     def take(self, units: Ints) -> Self:
-        names = ("y", "seen", "w", "x", "cohort", "cluster", "key", "eligible", "sites")
+        names = ("y", "seen", "w", "x", "cohort", "cluster", "key", "eligible", "sites", "dose")
         return replace(self, **_take(self, names, units))
 
     def restrict(self, cohort: Ints, periods: Bools, complete_only: bool = False) -> Self:

@@ -1,6 +1,7 @@
 """Which rows can be used: those with a positive weight and no missing or infinite value."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -50,26 +51,45 @@ def refuse_gaps(column: Column) -> None:
 
 def complete_rows(columns: Sequence[Column], missing: str, notes: Notes, advice: str = "") -> Bools:
     """Mark the rows with a finite value in every column, under the user's rule for `missing`."""
-    keep = np.ones(len(columns[0].values), dtype=bool)
-    causes = []
-    for column in columns:
-        for kind, rows in _gaps(column.values).items():
-            if not rows.any():
-                continue
-            problem = f"is {kind} in {count(rows.sum(), 'row')}"
-            if missing == "raise":
-                raise column.error(
-                    f"{problem} (index {examples(column.values.index[rows])}). "
-                    "Fill or remove them, or pass missing='drop'."
-                )
-            causes.append(f"the {column} {problem}")
-            keep &= ~rows
+    causes: list[str] = []
+    keep = reduce(np.logical_and, (known_rows(column, missing, causes) for column in columns))
     if not keep.any():
         raise DataError(f"No row is complete: {'; '.join(causes)}. Fill the values or leave the column out.")
     if causes:
         dropped = f"Dropped {count((~keep).sum(), 'row')} of {len(keep):,}"
         notes.warn(f"{dropped}: {'; '.join(causes)}. {advice}".rstrip())
     return keep
+
+
+def partial_rows(columns: Sequence[Column], missing: str, notes: Notes) -> Bools:
+    """The same where a value in one of two columns is enough."""
+    causes: list[str] = []
+    first, second = (known_rows(column, missing, causes) for column in columns)
+    if not (first & second).any():
+        raise DataError(f"No row is complete: {'; '.join(causes)}. Fill the values.")
+    if causes:
+        notes.warn(
+            f"Of {count(len(first), 'row')}, {'; '.join(causes)}. Kept {(first ^ second).sum():,} for the "
+            f"one value that they have, and dropped {(~(first | second)).sum():,} with neither."
+        )
+    return first | second
+
+
+def known_rows(column: Column, missing: str, causes: list[str]) -> Bools:
+    """Mark the rows with a finite value, and add to `causes` what the others hold."""
+    known = np.ones(len(column.values), dtype=bool)
+    for kind, rows in _gaps(column.values).items():
+        if not rows.any():
+            continue
+        problem = f"is {kind} in {count(rows.sum(), 'row')}"
+        if missing == "raise":
+            raise column.error(
+                f"{problem} (index {examples(column.values.index[rows])}). "
+                "Fill or remove them, or pass missing='drop'."
+            )
+        causes.append(f"the {column} {problem}")
+        known &= ~rows
+    return known
 
 
 def _gaps(values: pd.Series) -> dict[str, Bools]:

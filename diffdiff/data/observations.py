@@ -207,6 +207,13 @@ class Reader:
             return spatial_sites(self.usable, roles.conley, self.units, self._periods_of_lags, self.notes)
         return None
 
+    def unit_weights(self) -> Floats:
+        """(units,), for a method that does not let them change over time."""
+        if (weights := self.usable.relative_weights) is None:
+            return np.ones(len(self.units))
+        advice = "Give each unit one weight, such as its first or its mean."
+        return self.units.constant(weights, self.columns["weights"], advice)
+
     def _periods_of_lags(self) -> tuple[Ints, Timeline]:
         if "time" in self.columns:
             return self.period, self.timeline

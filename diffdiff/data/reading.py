@@ -22,13 +22,22 @@ from diffdiff.data.covariates import Covariates
 from diffdiff.data.formulas import ModelFormula
 from diffdiff.data.frames import Table
 from diffdiff.data.frequencies import repeat_rows
-from diffdiff.data.missing import check_weights, complete_rows, refuse_gaps, subpopulation_rows, weighted_rows
+from diffdiff.data.missing import (
+    check_weights,
+    complete_rows,
+    partial_rows,
+    refuse_gaps,
+    subpopulation_rows,
+    weighted_rows,
+)
 from diffdiff.data.periods import read_periods
 from diffdiff.data.places import COORDINATES, read_coordinate
 from diffdiff.data.roles import Roles
 from diffdiff.data.survey_design import SurveyDesign
 from diffdiff.errors import DataError, Notes, count, label_text
 from diffdiff.parameters import listed
+
+_MAY_HAVE_GAPS = "first_treat", "dose", "heterogeneity"  # their own readers say what a gap means
 
 
 @dataclass(frozen=True)
@@ -80,8 +89,10 @@ class Usable:
         return replace(self, columns=[column.take(keep) for column in self.columns], position=position)
 
 
-def read_columns(df: Any, roles: Roles, missing: str, notes: Notes, dose: bool = False) -> Usable:
-    """With `dose`, the treatment may be any number."""
+def read_columns(
+    df: Any, roles: Roles, missing: str, notes: Notes, dose: bool = False, partly: bool = False
+) -> Usable:
+    """With `dose`, the treatment may be any number. With `partly`, a row may lack it or the outcome."""
     table = Table(df)
     model = None if roles.formula is None else ModelFormula.parse(roles.formula)
     wanted = roles.named()
@@ -97,12 +108,16 @@ def read_columns(df: Any, roles: Roles, missing: str, notes: Notes, dose: bool =
         _typed(column, covariates, dose, notes) for column in table.columns(wanted + roles.of_survey())
     ]
     read = _sampled(Usable(roles, columns[: len(wanted)], [], covariates, absorbed, columns), notes)
-    read = read.take(complete_rows([c for c in read.columns if c.role != "first_treat"], missing, notes))
+    excused = (*_MAY_HAVE_GAPS, "outcome", "treatment") if partly else _MAY_HAVE_GAPS
+    read = read.take(complete_rows([c for c in read.columns if c.role not in excused], missing, notes))
+    if partly:
+        read = read.take(partial_rows(read.playing("outcome", "treatment"), missing, notes))
     read = _repeated_by_frequency(read, notes)
     # A formula can make gaps of its own. Its terms are then built again, as if the rows were absent.
     while True:
         terms, outcome = covariates.terms(read.playing("covariate")), _outcome(model, read)
-        if covariates.formula is None or (keep := complete_rows([outcome, *terms], missing, notes)).all():
+        made = terms if partly else [outcome, *terms]
+        if covariates.formula is None or not made or (keep := complete_rows(made, missing, notes)).all():
             break
         read = read.take(keep)
     for column in read.playing("treated") + read.playing("post") + read.playing("eligible"):
@@ -191,7 +206,9 @@ def _typed(column: Column, covariates: Covariates, dose: bool, notes: Notes) -> 
         return column.holding(read_numbers(column))
     if column.role in COORDINATES:
         return column.holding(read_coordinate(column))
-    if column.role == "treatment" and dose:
+    if column.role == "heterogeneity":
+        return Covariates([]).typed(column, notes)
+    if column.role == "dose" or (column.role == "treatment" and dose):
         return column.holding(read_dose(column, notes))
     if column.role in ("treatment", "treated", "eligible", "subpopulation"):
         return column.holding(read_binary(column, notes))

@@ -50,7 +50,9 @@ def to_panel(rows: Rows, periods_apart: bool = False) -> list[Panel]:
     if rows.sites is not None:
         site = rows.sites.by_unit(units, rows_may_differ=rows.changing_weights)
         site = scatter(rows.sites.codes) if site is None else site[None]
-    panel = Panel(y, seen, w, x, rows.cohort, rows.cluster, rows.key, len(rows.cohorts), rows.eligible, site)
+    panel = Panel(
+        y, seen, w, x, rows.cohort, rows.cluster, rows.key, len(rows.cohorts), rows.eligible, site, rows.dose
+    )
     return [panel.take(piece) for piece in _pieces(rows, rows.cluster, order)]
 
 
@@ -87,9 +89,7 @@ def placement(rows: Rows) -> tuple[Callable[[Any], Any], Bools]:
     if rows.is_grid:
         everywhere = np.broadcast_to(True, shape)
         return lambda values: np.ascontiguousarray(values).reshape(n_units, n_periods).T, everywhere
-    _check_density(rows)
-    position = rows.period * n_units
-    position += units.codes
+    position = positions(rows)
 
     def scatter(values: Any) -> Any:
         table = np.zeros(shape, dtype=values.dtype)
@@ -101,6 +101,14 @@ def placement(rows: Rows) -> tuple[Callable[[Any], Any], Bools]:
         repeated = np.flatnonzero(np.bincount(position) > 1)
         raise repeated_pairs(repeated, units, rows.timeline, rows.if_repeated)
     return scatter, seen
+
+
+def positions(rows: Rows) -> Ints:
+    """Each row's place in a flattened table of periods by units."""
+    _check_density(rows)
+    position = rows.period * len(rows.units)
+    position += rows.units.codes
+    return position
 
 
 def _pieces(rows: Rows, cluster: Ints | None, order: Ints) -> Iterator[Ints]:

@@ -11,8 +11,9 @@ from diffdiff.parameters import listed
 
 _SINGLE = (
     *("outcome", "time", "unit", "first_treat", "treatment", "treated", "post"),
-    *("eligible", "weights", "population"),
+    *("eligible", "dose", "weights", "population"),
 )
+_SEVERAL = "trend_groups", "heterogeneity"
 _TIMINGS = {
     "first_treat": "`first_treat` (each unit's first treated period)",
     "treatment": "`treatment` (its treatment in each period)",
@@ -46,6 +47,9 @@ class Roles:
     absorb: Hashable | Sequence[Hashable] = None
     covariates: str | Sequence[Hashable] | None = None
     eligible: Hashable = None
+    dose: Hashable = None
+    trend_groups: Hashable | Sequence[Hashable] = None
+    heterogeneity: Hashable | Sequence[Hashable] = None
     panel: bool | None = None  # None for an estimator without that option
     survey: SurveyDesign | None = None
     vcov: str | Conley | None = None
@@ -131,6 +135,7 @@ class Roles:
         """Each (role, column name) but the covariates and absorbed effects. The unit is read only once."""
         named = [(role, getattr(self, role)) for role in _SINGLE]
         named += [("cluster", name) for name in self.clusters if name != self.unit]
+        named += [(role, name) for role in _SEVERAL for name in dict.fromkeys(listed(getattr(self, role)))]
         named += self.conley._columns if self.conley else []
         return [(role, name) for role, name in named if name is not None]
 

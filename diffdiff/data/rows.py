@@ -35,6 +35,8 @@ class Rows:
     adoption: str  # the column that the cohorts come from, for messages
     linear: bool = True  # does the method depend on the covariates only through the space that they span?
     eligible: Bools | None = None  # (units,) in a triple difference
+    dose: Floats | None = None  # (units,) where units differ in it; 0 for the never treated
+    if_uncontrolled: str = ""  # the advice where nothing is left to compare
     if_repeated: str = "pass panel=False"  # the advice where a unit has two rows in one period
     sites: Sites | None = None
     changing_weights: bool = True  # does the method allow them within a unit?

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffdiff.arrays import Ints, Keys, is_sorted, one_for_each
+from diffdiff.arrays import Bools, Floats, Ints, Keys, is_sorted, one_for_each
 from diffdiff.data.columns import Column, comparable, encode, label_keys
 from diffdiff.data.periods import MAX_PERIODS, Timeline
 from diffdiff.errors import DataError, count, examples, listing
@@ -64,6 +64,14 @@ class Units:
             return by_unit
         changes = values[self.some_row][self.codes] != values
         raise column.error(f"changes within {self.describe(self.codes[changes])}. {advice}")
+
+    def known(self, values: Floats, rows: Bools, column: Column, advice: str) -> Floats:
+        """The same from some rows alone, with NaN for a unit that has none of them."""
+        by_unit, codes, values = np.full(len(self), np.nan), self.codes[rows], values[rows]
+        by_unit[codes] = values
+        if (changes := by_unit[codes] != values).any():
+            raise column.error(f"changes within {self.describe(codes[changes])}. {advice}")
+        return by_unit
 
     def describe(self, codes: Ints) -> str:
         """Count the units with these codes, and show a few."""

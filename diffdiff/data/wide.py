@@ -113,10 +113,7 @@ def read_wide(
     timeline.check_lengths(anticipation=anticipation)
     scatter, seen = placement(replace(rows, if_repeated="use CallawaySantAnna with panel=False"))
     labels = units.labels.rename(roles.unit)
-    order, start, weight = label_order(labels), cohorts.starts[cohort], np.ones(len(units))
-    if rows.weights is not None:
-        advice = "Give each unit one weight, such as its first or its mean."
-        weight = units.constant(rows.weights, reader.columns["weights"], advice)
+    order, start, weight = label_order(labels), cohorts.starts[cohort], reader.unit_weights()
     treated = (
         scatter(reader.values("treatment") == 1)
         if switching

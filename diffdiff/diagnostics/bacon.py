@@ -15,7 +15,6 @@ from diffdiff.errors import DataError, Notes, ParameterError, count
 from diffdiff.estimators.regression.base import LeastSquares
 from diffdiff.estimators.regression.cohorts import CohortTable, panel_table, read_panel
 from diffdiff.estimators.regression.two_way import TwoWayFixedEffects, refuse_constant
-from diffdiff.ols.blocks import by_row
 from diffdiff.ols.fit import fit_model
 from diffdiff.ols.model import Model
 from diffdiff.results.decomposition import BaconResults
@@ -86,9 +85,7 @@ class BaconDecomposition(LeastSquares[BaconResults]):
         is_effect = fitted.fit.model.of_kind("effect").astype(float)
         att, survey = fitted.headline(is_effect)
         if len(data.terms) > 1:
-            direction = fitted.fit.direction(is_effect)  # X M c is the treatment's residual, times c'Mc
-            residual = by_row(fitted.fit.blocks(), direction / direction[fitted.fit.model.term_columns[0]])
-            parts = compare_adjusted(groups, residual)
+            parts = compare_adjusted(groups, fitted.fit.left_of_term(0))
         else:
             parts = compare_plain(groups)
         on_all_rows = fitted.fit if table is everyone else fit_model(Model(everyone.data), self.n_jobs)

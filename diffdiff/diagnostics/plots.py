@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from diffdiff import parameters as p
@@ -138,3 +139,38 @@ def permutation(test: PermutationTest, subject: str, ax: Axes) -> Axes:
     mirror = ax.axvline(-test.statistic, color=AFTER.colour, linestyle=":", linewidth=1, label="Its mirror")
     xlabel = subject if test._distribution == "att" else "t statistic"
     return finish(ax, f"{xlabel}, with the timings dealt anew", "Deals", [real, mirror])
+
+
+def cell_weights(weights: pd.Series, ax: Axes | None) -> Axes:
+    """The sums of the positive and of the negative weights in each period, from those by (unit, time)."""
+    index = weights.index
+    assert isinstance(index, pd.MultiIndex)
+    ax, periods, period = axes(ax), index.levels[1], index.codes[1]
+    bars: list[Artist] = []
+    for label, colour, hatch, part in (
+        ("Positive weights", BEFORE.colour, "", weights.clip(lower=0)),
+        ("Negative weights", AFTER.colour, "//", weights.clip(upper=0)),
+    ):
+        sums = np.bincount(period, part, len(periods))
+        ax.bar(range(len(periods)), sums, color=colour, hatch=hatch, edgecolor="white", linewidth=0)
+        bars.append(Patch(facecolor=colour, hatch=hatch, edgecolor="white", label=label))
+    ax.use_sticky_edges = False
+    label_ticks(ax, "x", periods)
+    return finish(ax, "Period", "Sum of the treated cells' weights", bars)
+
+
+def p_values(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
+    """Those of three tests, which are the columns, against event time."""
+    ax, e = axes(ax), table.index.to_numpy(float)
+    looks = zip(table, (-0.12, 0, 0.12), (_GREEN, BEFORE.colour, AFTER.colour), "^os", strict=True)
+    handles = [
+        ax.plot(e + shift, table[name], marker, color=colour, label=name, clip_on=False)[0]
+        for name, shift, colour, marker in looks
+        if table[name].notna().any()
+    ]
+    handles.append(ax.axhline(alpha, color="black", linewidth=1, linestyle="--", label=f"Level {alpha:g}"))
+    ax.update_datalim([(e[0] - 0.5, 0), (e[-1] + 0.5, 1)])
+    ax.autoscale_view()
+    number_ticks(ax, e)
+    ax.set(ylim=(0, 1), yticks=np.linspace(0, 1, 6))
+    return finish(ax, "Time since adoption", "p-value", handles, zero=False)

@@ -12,7 +12,7 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Floats, elapsed
+from diffdiff.arrays import Floats, elapsed, is_evenly_spaced
 from diffdiff.base import F, Fittable, estimator
 from diffdiff.diagnostics.refits import last_step
 from diffdiff.errors import DataError, Notes, ParameterError, examples, label_text
@@ -87,11 +87,6 @@ class Study:
         return "Event study", f"event times {first} to {last}, reference {label_text(self.reference)}"
 
 
-def is_evenly_spaced(times: Floats) -> bool:
-    steps = np.diff(times)
-    return bool(np.allclose(steps, steps[0], rtol=1e-6, atol=0))
-
-
 @estimator
 class OnEventStudy(Fittable[F]):
     """A diagnostic that is fitted to an event study, and not to data."""
@@ -133,6 +128,10 @@ class OnEventStudy(Fittable[F]):
         effects = _event_study_of(source)
         data, footing = effects._data, effects._data.footing
         study, marked = _sorted_rows(effects, notes), data.labels[data.reference].tolist()
+        if footing and footing.unfit:
+            raise DataError(f"This fit of {footing.estimator} cannot be examined: {footing.unfit}")
+        if footing and footing.caution:
+            notes.warn(footing.caution)
         if self._has_varying_base(footing, is_bare=effects is source):
             study = _in_levels(_without_gaps(study, notes), marked, self.reference_period)
             _note_conversion(footing, notes)

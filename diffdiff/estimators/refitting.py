@@ -122,7 +122,8 @@ class Refitting(Estimator[R]):
             np.repeat([ROUNDING * abs(panel.y).max(), 0], n),
         )
         effects = RefittedCells(
-            *cells,
+            cohort=cells[0],
+            period=cells[1],
             estimate=fit.estimate,
             reference=np.zeros(n, dtype=bool),
             size=fit.size,

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from diffdiff.arrays import Floats, Sparse
 from diffdiff.errors import Notes, count
 from diffdiff.inference.bootstrap import Bootstrap
-from diffdiff.inference.covariance import AdjustedCovariance, FactoredCovariance
+from diffdiff.inference.covariance import AdjustedCovariance, FactoredCovariance, SignedCovariance
 from diffdiff.inference.dependence import Dependence
 from diffdiff.inference.scores import Clustered, Scores, ScoreSums, sum_scores
 from diffdiff.inference.site_sums import SiteSums
@@ -42,6 +43,7 @@ class Variance:
     corrected: bool = False  # is c M / (M − 1), rather than 1?
     extra: Floats | None = None  # E: (columns, columns), a term that no score holds
     dependence: Dependence | None = None
+    band_only: bool = False  # do the bootstrap's draws leave the standard errors analytic?
 
     @classmethod
     def of(
@@ -80,7 +82,13 @@ class Variance:
         parts = loadings.tocsr(), sums.roots(), sums.draws, resolution
         if self.corrected or self.extra is not None:
             return AdjustedCovariance(*parts, factor=self.factor, extra=self.extra)
-        return FactoredCovariance(*parts)
+        return SignedCovariance(*parts, subtracted=()) if self.band_only else FactoredCovariance(*parts)
+
+    def of_units(self, scores: Floats, units: Clustered, scale: Floats) -> FactoredCovariance:
+        """The pass and the covariance at once, where the (estimates, units) scores are held whole."""
+        n = len(scores)
+        sums = self.sums([Scores(slice(None), np.arange(n), scores)], units, n)
+        return self.covariance(sums, sparse.eye_array(n, format="csr"), scale)
 
     @property
     def by_refits(self) -> bool:
@@ -91,4 +99,6 @@ class Variance:
         if self.dependence is not None:
             return self.dependence.description
         kind = "robust" if clustered_by is None else f"clustered by {clustered_by}"
+        if self.band_only and self.bootstrap:
+            return f"analytic, {kind}; band from a {self.bootstrap}"
         return f"{self.bootstrap or 'analytic'}, {kind}"

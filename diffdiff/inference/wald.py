@@ -37,7 +37,7 @@ class HypothesisTest:
         if isinstance(self.df, tuple):
             name = f"F({self.df[0]:g}, {self.df[1]:g})"
         else:
-            name = f"{self._distribution}({self.df:g})"
+            name = self._distribution if np.isnan(self.df) else f"{self._distribution}({self.df:g})"
         return f"{name} = {self.statistic:.2f}, p-value {self.p_value:.4f}"
 
 

@@ -1,4 +1,4 @@
-"""An additive basis of cubic B-splines."""
+"""Bases of B-splines."""
 
 import numpy as np
 
@@ -18,19 +18,29 @@ def additive_basis(x: Floats, source: Floats, df: int) -> Floats:
     return np.vstack([first, *others])
 
 
+def inner_knots(source: Floats, n_knots: int) -> Floats:
+    """At evenly spaced quantiles, but for those that fall on an end."""
+    inner = np.quantile(source, np.arange(1, n_knots + 1) / (n_knots + 1))
+    return inner[(source.min() < inner) & (inner < source.max())]
+
+
+def b_splines(values: Floats, knots: Floats, degree: int, derivative: int = 0) -> Floats:
+    """(functions, n), for knots that include both ends once. At a knot they are taken from the right."""
+    from scipy.interpolate import BSpline
+
+    padded = np.pad(knots, degree, mode="edge")
+    return BSpline(padded, np.eye(len(knots) + degree - 1), degree, extrapolate=True)(values, derivative).T
+
+
 def is_continuous(values: Floats) -> bool:
     """Are there more than two values?"""
     return bool(((values.min() < values) & (values < values.max())).any())
 
 
 def _b_splines(values: Floats, source: Floats, n_knots: int) -> Floats:
-    from scipy.interpolate import BSpline
-
     low, high = source.min(), source.max()
     if low == high:
         return np.ones((1, len(values)))
     if not is_continuous(source):
         return np.stack([high - values, values - low]) / (high - low)
-    inner = np.quantile(source, np.arange(1, n_knots + 1) / (n_knots + 1))
-    knots = np.r_[[low] * (_DEGREE + 1), inner[(low < inner) & (inner < high)], [high] * (_DEGREE + 1)]
-    return BSpline(knots, np.eye(len(knots) - _DEGREE - 1), _DEGREE, extrapolate=True)(values).T
+    return b_splines(values, np.r_[low, inner_knots(source, n_knots), high], _DEGREE)

@@ -10,7 +10,7 @@ from scipy import sparse
 from diffdiff.arrays import Bools, Floats, Ints, Sparse, dense
 from diffdiff.engines.chunks import Chunks
 from diffdiff.linalg.matrices import Matrix, used_columns
-from diffdiff.ols.blocks import Block, Chunk
+from diffdiff.ols.blocks import Block, Chunk, by_row
 from diffdiff.ols.equations import INVOLVED, Equations, Solution, add_up_all
 from diffdiff.ols.layout import lay_out
 from diffdiff.ols.model import Model
@@ -150,6 +150,11 @@ class Fit(Linearised):
     def direction(self, contrast: Floats) -> Floats:
         """The vector that stands for X (X'WX)⁻¹ c."""
         return self.scoring @ (self.loadings.T @ contrast)
+
+    def left_of_term(self, term: int) -> Floats:
+        """(rows,) a term's residual on all the others, where there are no dummies. X M c is a multiple."""
+        direction = self.direction(np.eye(len(self.estimate))[term])
+        return by_row(self.blocks(), direction / direction[self.model.term_columns[term]])
 
     @cached_property
     def _restore(self) -> Sparse:

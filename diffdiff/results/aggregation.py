@@ -67,24 +67,100 @@ class Means(NamedTuple):
             self.values[rows], self.jacobian[rows], None if self.refits is None else self.refits[rows]
         )
 
+    def times(self, matrix: Sparse) -> "Means":
+        refits = None if self.refits is None else matrix @ self.refits
+        return Means(matrix @ self.values, matrix @ self.jacobian, refits)
+
+    def placed(self, rows: Ints, n: int) -> "Means":
+        """In these of n rows. The others are NaN."""
+        if len(rows) == n:
+            return self
+        means = self.times(one_a_row(rows, n).T.tocsr())
+        return means._replace(values=np.where(np.isin(np.arange(n), rows), means.values, np.nan))
+
 
 @dataclass(frozen=True)
-class CellEffects:
-    """The effect in each cell (cohort, period), the cohorts' sizes, and the covariance of them all."""
+class ByCohort:
+    """Estimates that belong to cohorts, the cohorts' sizes, and the covariance of them all."""
+
+    estimate: Floats  # (cells,) NaN where it cannot be estimated
+    size: Floats  # (cohorts,)
+    covariance: Covariance  # of the cells, followed by the sizes
+    reporting: Reporting
+    # The effects and the sizes in each draw or replicate, and any further weights that averages use.
+    refits: Vectors | None = field(default=None, kw_only=True)
+
+    def refitted(self, dependence: Dependence | None, refits: Vectors | None) -> Self:
+        """With the covariance of a survey's replicates, if there are any, in place of that of the scores."""
+        if refits is None or dependence is None or dependence.replicates is None:
+            return self
+        assert isinstance(self.covariance, FactoredCovariance)
+        n_more = len(self.covariance) - len(self.estimate)  # averages take sizes from `refits`
+        covariance = dependence.replicates.covariance(
+            np.pad(self.estimate, (0, n_more)),
+            np.pad(refits[0], ((0, n_more), (0, 0))),
+            self.covariance.resolution,
+        )
+        return replace(self, covariance=covariance, refits=refits)
+
+    def caution(self, dependence: Dependence | None) -> None:
+        """Warn of what is wrong with a design's or a map's covariance."""
+        if dependence is not None:
+            dependence.caution(*self._every_cell(), np.arange(len(self.estimate)))
+
+    def _every_cell(self) -> tuple[Floats, Covariance]:
+        """With those that only averages show."""
+        return self.estimate, self.covariance.take(np.arange(len(self.estimate)))
+
+    def _covariance(self, means: Means) -> Covariance:
+        covariance = self.covariance.transform(means.jacobian)
+        if means.refits is None or not isinstance(covariance, ResampledCovariance):
+            return covariance
+        return covariance.holding(means.values, means.refits)
+
+    def _cells(self, cells: Ints) -> Means:
+        return Means(self.estimate[cells], one_a_row(cells, len(self.covariance)), self._refitted(0, cells))
+
+    def _refitted(self, vector: int, rows: Ints) -> Floats | None:
+        return None if self.refits is None else self.refits[vector][rows]
+
+    def _weighted_mean(self, parts: Means, which: Ints, row: Ints | None = None) -> Means:
+        """θ = Σ W θ_k / Σ W in each row, with W = size[which]. Sizes vary too: ∂θ/∂W = Σ (θ_k − θ) / Σ W."""
+        row = np.zeros_like(which) if row is None else row
+        total = np.bincount(row, self.size[which])[row]
+        means = combine(parts, self.size[which] / total, row, self._refitted(1, which))
+        by_size = (parts.values - means.values[row]) / total
+        sizes = sparse.csr_array((by_size, (row, len(self.estimate) + which)), shape=means.jacobian.shape)
+        return means._replace(jacobian=means.jacobian + sizes)
+
+    def _single(self, mean: Means) -> Estimate:
+        if len(mean.values) == 0:
+            return self.reporting.missing()
+        return self.reporting.single(mean.values[0], self._covariance(mean))
+
+    def _effects(
+        self, labels: pd.Index, rows: Means, overall: Means, reference: Any = False, after: Any = True
+    ) -> Effects:
+        covariance = self._covariance(rows)
+        reference, after = np.full(len(labels), reference), np.full(len(labels), after)
+        return Effects._holding(
+            EffectsData(
+                labels, rows.values, covariance, reference, after, self._single(overall), self.reporting
+            )
+        )
+
+
+@dataclass(frozen=True)
+class CellEffects(ByCohort):
+    """The same where the estimates are the effects in each cell (cohort, period)."""
 
     cohort: Ints  # (cells,) position in `starts`
     period: Ints  # (cells,) position in `periods`
-    estimate: Floats  # (cells,) NaN where it cannot be estimated
     reference: Bools  # (cells,) 0 by construction
-    size: Floats  # (cohorts,)
-    covariance: Covariance  # of the cells, followed by the sizes
     starts: Floats  # (cohorts,)
     periods: Floats
     cohort_labels: tuple[Any, ...]
     period_labels: tuple[Any, ...]
-    reporting: Reporting
-    # The effects and the sizes in each draw or replicate, and any further weights that averages use.
-    refits: Vectors | None = field(default=None, kw_only=True)
     survey: SurveySummary | None = field(default=None, kw_only=True)
 
     def under(
@@ -97,16 +173,9 @@ class CellEffects:
         if dependence is None:
             return self
         assert isinstance(self.covariance, FactoredCovariance)
-        cells, loadings = self, self._att_means().jacobian @ self.covariance.loadings
-        if refits is not None and dependence.replicates is not None:
-            n_more = len(self.covariance) - len(self.estimate)  # averages take sizes from `refits`
-            covariance = dependence.replicates.covariance(
-                np.pad(self.estimate, (0, n_more)),
-                np.pad(refits[0], ((0, n_more), (0, 0))),
-                self.covariance.resolution,
-            )
-            cells = replace(self, covariance=covariance, refits=refits)
-        dependence.caution(*cells._every_cell(), np.arange(len(self.estimate)))
+        loadings = self._att_means().jacobian @ self.covariance.loadings
+        cells = self.refitted(dependence, refits)
+        cells.caution(dependence)
         summary = dependence.summary(cells.att().se, lambda: squares(loadings.toarray()[0]))
         return replace(cells, survey=summary)
 
@@ -135,10 +204,6 @@ class CellEffects:
             "calendar": self._calendar,
         }[kind]
         return average(self._window(kind, given))
-
-    def _every_cell(self) -> tuple[Floats, Covariance]:
-        """With those that only averages show."""
-        return self.estimate, self.covariance.take(np.arange(len(self.estimate)))
 
     def _att_means(self) -> Means:
         return self._mean(np.flatnonzero(self._counted & (self.event_time >= 0)))
@@ -200,43 +265,6 @@ class CellEffects:
         means = plain_mean(self._cells(cells), row)
         return means, self._weighted_mean(means, cohorts)
 
-    def _covariance(self, means: Means) -> Covariance:
-        covariance = self.covariance.transform(means.jacobian)
-        if means.refits is None or not isinstance(covariance, ResampledCovariance):
-            return covariance
-        return covariance.holding(means.values, means.refits)
-
-    def _cells(self, cells: Ints) -> Means:
-        return Means(self.estimate[cells], one_a_row(cells, len(self.covariance)), self._refitted(0, cells))
-
-    def _refitted(self, vector: int, rows: Ints) -> Floats | None:
-        return None if self.refits is None else self.refits[vector][rows]
-
-    def _weighted_mean(self, parts: Means, which: Ints, row: Ints | None = None) -> Means:
-        """θ = Σ W θ_k / Σ W in each row, with W = size[which]. Sizes vary too: ∂θ/∂W = Σ (θ_k − θ) / Σ W."""
-        row = np.zeros_like(which) if row is None else row
-        total = np.bincount(row, self.size[which])[row]
-        means = combine(parts, self.size[which] / total, row, self._refitted(1, which))
-        by_size = (parts.values - means.values[row]) / total
-        sizes = sparse.csr_array((by_size, (row, len(self.estimate) + which)), shape=means.jacobian.shape)
-        return means._replace(jacobian=means.jacobian + sizes)
-
-    def _single(self, mean: Means) -> Estimate:
-        if len(mean.values) == 0:
-            return self.reporting.missing()
-        return self.reporting.single(mean.values[0], self._covariance(mean))
-
-    def _effects(
-        self, labels: pd.Index, rows: Means, overall: Means, reference: Any = False, after: Any = True
-    ) -> Effects:
-        covariance = self._covariance(rows)
-        reference, after = np.full(len(labels), reference), np.full(len(labels), after)
-        return Effects._holding(
-            EffectsData(
-                labels, rows.values, covariance, reference, after, self._single(overall), self.reporting
-            )
-        )
-
 
 @dataclass(frozen=True)
 class RegressionCells(CellEffects):
@@ -294,9 +322,10 @@ def combine(parts: Means, weights: Floats, row: Ints, sizes: Floats | None = Non
     """
     shape = (row.max(initial=-1) + 1, len(row))
     matrix = sparse.csr_array((weights, (row, np.arange(len(row)))), shape=shape)
-    refits = None if parts.refits is None else matrix @ parts.refits
-    if parts.refits is not None and sizes is not None:
-        members = one_a_row(row, shape[0]).T
-        total = members @ sizes
-        refits = members @ np.where(sizes > 0, parts.refits * sizes, 0) / np.where(total > 0, total, np.nan)
-    return Means(matrix @ parts.values, matrix @ parts.jacobian, refits)
+    means = parts.times(matrix)
+    if parts.refits is None or sizes is None:
+        return means
+    members = one_a_row(row, shape[0]).T
+    total = members @ sizes
+    refits = members @ np.where(sizes > 0, parts.refits * sizes, 0) / np.where(total > 0, total, np.nan)
+    return means._replace(refits=refits)

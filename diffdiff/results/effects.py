@@ -39,6 +39,7 @@ class Reporting:
     outcome: str = ""
     progress: bool = True
     bins: tuple[float, ...] = ()  # the event times that also stand for those beyond them
+    quantity: str = "Effect"
 
     def single(self, value: float, covariance: Covariance) -> Estimate:
         se = covariance.se()[0] if np.isfinite(value) else np.nan
@@ -57,7 +58,7 @@ class Reporting:
 
     @property
     def subject(self) -> str:
-        return f"Effect on {self.outcome}" if self.outcome else "Effect"
+        return f"{self.quantity} on {self.outcome}" if self.outcome else self.quantity
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,17 @@ class Footing:
     base_period: str = "universal"
     anticipation: float = 0
     same_units: bool = False  # behind every event time before adoption?
+    unfit: str = ""  # why no sensitivity analysis can read it
+    caution: str = ""  # what one should say of it
+
+
+@dataclass(frozen=True)
+class DoseAxis:
+    """What the picture of a curve shows besides its effects: a histogram of the treated units' doses."""
+
+    counts: Ints
+    edges: Floats
+    discrete: bool
 
 
 @dataclass(frozen=True)
@@ -85,6 +97,7 @@ class EffectsData:
     reporting: Reporting
     inverted: Mapping[int, Inverted] | None = None  # the rows that a wild bootstrap has tested
     footing: Footing | None = None
+    doses: DoseAxis | None = None
 
     def take(self, rows: Ints) -> Self:
         tests = self.inverted or {}
@@ -226,7 +239,8 @@ class Effects:
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the effects on `ax`, or on a new figure, and return the Axes.
 
-        An event study shows pointwise intervals and the band. Cohort-by-period effects are a grid.
+        An event study or a dose curve shows pointwise intervals and the band. Cohort-by-period effects are a
+        grid.
         """
         from diffdiff.results import plots
 
@@ -235,6 +249,8 @@ class Effects:
         if is_cohort_by_period(data.labels):
             return plots.cohort_by_period(frame, data.reporting.subject, ax)
         frame = frame.join(self.band.add_prefix("band_")).assign(pooled=data.labels.isin(data.reporting.bins))
+        if data.doses is not None:
+            return plots.dose_response(frame, data.doses, data.reporting.subject, self.alpha, ax)
         on_a_line = is_event_time(data.labels) and np.isfinite(data.labels).all()
         draw = plots.event_study if on_a_line else plots.intervals
         return draw(frame, data.reporting.subject, self.alpha, ax)

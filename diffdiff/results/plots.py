@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
+from matplotlib.patches import StepPatch
 
 from diffdiff.results.canvas import (
     AFTER,
+    BAND_OPACITY,
     BEFORE,
     GREY,
     Style,
@@ -19,7 +21,11 @@ from diffdiff.results.canvas import (
     points,
     room,
 )
+from diffdiff.results.effects import DoseAxis
 from diffdiff.results.summary import number_format
+
+_SMOOTH = 12  # a curve at fewer doses is drawn as points
+_HISTOGRAM = 0.14  # the height of its tallest bar, as a share of the Axes
 
 # Warm colours mark the comparisons whose controls are treated.
 _COMPARISONS = {
@@ -72,6 +78,30 @@ def intervals(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) 
     return finish(
         ax, {"group": "Cohort", "time": "Period", "term": ""}.get(name, name), subject, [drawn], alpha
     )
+
+
+def dose_response(frame: pd.DataFrame, doses: DoseAxis, subject: str, alpha: float, ax: Axes | None) -> Axes:
+    """Effects against the dose, with the band's columns too. The doses' histogram stands on the axis."""
+    ax, x = axes(ax), frame.index.to_numpy(float)
+    if doses.discrete or len(x) < _SMOOTH:
+        drawn = points(ax, x, frame, AFTER._replace(label="Estimate"))
+    else:
+        shade: dict[str, Any] = {"color": AFTER.colour, "alpha": BAND_OPACITY, "linewidth": 0}
+        ax.fill_between(x, frame["band_lower"], frame["band_upper"], **shade)
+        ax.plot(x, frame[["lower", "upper"]], color=AFTER.colour, linewidth=0.8)
+        drawn = ax.plot(x, frame["estimate"], color=AFTER.colour, linewidth=2.2, label="Estimate")[0]
+    # The bars are measured on the Axes, not on the data, and the effects make room for them.
+    heights = _HISTOGRAM * doses.counts / doses.counts.max()
+    bars = StepPatch(heights, doses.edges, fill=True, color="0.8", linewidth=0, zorder=0)
+    bars.set(transform=ax.get_xaxis_transform(), label="Treated units' doses")
+    ax.add_artist(bars)
+    ax.update_datalim([(doses.edges[0], 0), (doses.edges[-1], 0)])
+    ax.autoscale_view()
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - 1.5 * _HISTOGRAM * (high - low), high)
+    if doses.discrete:
+        number_ticks(ax, x)
+    return finish(ax, "Dose", subject, [drawn, bars], alpha)
 
 
 def cohort_by_period(frame: pd.DataFrame, subject: str, ax: Axes | None) -> Axes:

@@ -6,7 +6,6 @@ import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.inference.covariance import Covariance
-from diffdiff.linalg.matrices import one_a_row
 from diffdiff.results.aggregation import CellEffects, Means, balanced, combine, plain_mean
 from diffdiff.results.effects import Effects
 
@@ -40,15 +39,9 @@ class RowMeans(CellEffects):
 
     def _mean(self, cells: Ints, row: Ints | None = None) -> Means:
         row = np.zeros_like(cells) if row is None else row
-        known, values = np.isfinite(self.estimate[cells]), np.full(row.max(initial=-1) + 1, np.nan)
+        known = np.isfinite(self.estimate[cells])
         present, position = np.unique(row[known], return_inverse=True)
-        means = self._mean_of_known(cells[known], position)
-        if len(present) == len(values):
-            return means
-        values[present], placing = means.values, one_a_row(present, len(values)).T.tocsr()
-        return Means(
-            values, placing @ means.jacobian, None if means.refits is None else placing @ means.refits
-        )
+        return self._mean_of_known(cells[known], position).placed(present, row.max(initial=-1) + 1)
 
     def _mean_of_known(self, cells: Ints, row: Ints) -> Means:
         return self._weighted_mean(self._cells(cells), cells, row)

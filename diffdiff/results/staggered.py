@@ -68,8 +68,7 @@ class StaggeredResults(Results):
         balance_e : float, optional
             Keep the cohorts that are observed this long after adoption, and stop there. For "event_study".
         """
-        effects = self._cohort_cells.aggregate(kind, min_e=min_e, max_e=max_e, balance_e=balance_e)
-        return Effects._holding(replace(effects._data, footing=self._footing()))
+        return self._averaged(self._cohort_cells, kind, min_e=min_e, max_e=max_e, balance_e=balance_e)
 
     @cached_property
     def pretrend_test(self) -> HypothesisTest:
@@ -95,6 +94,9 @@ class StaggeredResults(Results):
     def _why_untested(self) -> str | None:
         """Where the method has no pre-trend test, whatever the data."""
         return None
+
+    def _averaged(self, cells: CellEffects, kind: str, **window: float | None) -> Effects:
+        return Effects._holding(replace(cells.aggregate(kind, **window)._data, footing=self._footing()))
 
     def _footing(self) -> Footing:
         cells = self._cells

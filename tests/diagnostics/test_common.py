@@ -15,7 +15,7 @@ from sklearn.exceptions import NotFittedError
 
 import diffdiff as dd
 from tests.diagnostics.helpers import STUDY
-from tests.helpers import ROLES, documented_parameters, saying, simulate
+from tests.helpers import PATHS, ROLES, documented_parameters, saying, simulate
 from tests.registry import DIAGNOSTICS
 
 PANEL = simulate(16).rename(columns={"id": "<b>id</b>"})
@@ -27,6 +27,11 @@ CALLS = {
     "PowerAnalysis": (dd.PowerAnalysis(**PLAN), None),
     "simulation": (dd.PowerAnalysis(**PLAN, estimator=TWO_WAY, n_simulations=10, random_state=0), None),
     "PlaceboTests": (dd.PlaceboTests(estimator=TWO_WAY, random_state=0), PANEL),
+    "TWFEWeights": (dd.TWFEWeights(**PATHS | {"outcome": "<b>id</b>", "unit": "state"}), PANEL),
+    "AdoptionPretests": (
+        dd.AdoptionPretests(**PATHS | {"unit": "<b>id</b>", "treatment": "dosed"}, random_state=0),
+        PANEL,
+    ),
 }
 each = pytest.mark.parametrize(("tool", "data"), CALLS.values(), ids=CALLS)
 

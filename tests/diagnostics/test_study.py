@@ -20,6 +20,10 @@ SUITED = [
     dd.WooldridgeDiD(**ROLES, control_group="never_treated"),
     dd.EfficientDiD(**ROLES, parallel_trends="post"),
     dd.StaggeredTripleDifference(**ROLES, eligible="eligible"),
+    *(
+        Entry(cls).make()
+        for cls in (dd.ContinuousDiD, dd.ChaisemartinDHaultfoeuille, dd.HeterogeneousAdoptionDiD)
+    ),
 ]
 UNSUITED = [
     dd.ImputationDiD(**ROLES),

@@ -8,12 +8,12 @@ import pandas as pd
 
 from diffdiff import parameters as p
 from diffdiff import progress
-from diffdiff.arrays import Floats
+from diffdiff.arrays import Floats, is_evenly_spaced
 from diffdiff.base import estimator
 from diffdiff.diagnostics.honest.restrictions import DIRECTIONS, ORDERS, SIGNS, Restriction
 from diffdiff.diagnostics.honest.results import INTERVALS, HonestResults
 from diffdiff.diagnostics.honest.sensitivity import PROGRAMMED_DRAWS, Interval, Question, Sensitivity
-from diffdiff.diagnostics.study import OnEventStudy, Study, is_evenly_spaced
+from diffdiff.diagnostics.study import OnEventStudy, Study
 from diffdiff.errors import DataError, Notes, ParameterError, examples, label_text, listing, quoted
 
 

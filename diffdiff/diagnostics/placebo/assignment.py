@@ -10,6 +10,7 @@ import pandas as pd
 from diffdiff.arrays import Floats, Ints, elapsed, one_for_each
 from diffdiff.data.adoption import from_first_treat
 from diffdiff.data.columns import Column, encode, label_order, read_binary
+from diffdiff.data.doses import find_doses
 from diffdiff.data.effect_term import columns_and_effect
 from diffdiff.data.formulas import Formula
 from diffdiff.data.frames import Table
@@ -17,7 +18,7 @@ from diffdiff.data.observations import Reader
 from diffdiff.data.periods import read_periods
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
-from diffdiff.diagnostics.placebo.timing import Adoption, Flag, Layout, Paths, Timing
+from diffdiff.diagnostics.placebo.timing import Adoption, Doses, Flag, Layout, Paths, Timing
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples
 from diffdiff.parameters import listed
 
@@ -34,7 +35,14 @@ class Assignment:
             )
         if roles.survey is not None and roles.weight_type == "frequency":  # so that no row is repeated
             roles = replace(roles, survey=replace(roles.survey, weight_type="precision"))
-        self.reader = Reader(read_columns(frame, roles.with_survey(), "drop", Notes(), dose=True), Notes())
+        usable = read_columns(frame, roles.with_survey(), "drop", Notes(), dose=True)
+        self.anticipation = float(elapsed(getattr(estimator, "anticipation", 0)))
+        if roles.dose is not None:  # no deal may bring back the units that the estimator drops for their dose
+            dosed = find_doses(usable, "drop", self.anticipation, Notes())
+            lacking = np.arange(len(frame))[usable.rows][dosed.lacking[dosed.reader.units.codes]]
+            self.frame = frame = frame.iloc[np.setdiff1d(np.arange(len(frame)), lacking)]
+            usable = read_columns(frame, roles.with_survey(), "drop", Notes(), dose=True)
+        self.reader = Reader(usable, Notes())
         self.usable = np.arange(len(frame))[self.reader.usable.rows]
 
     def timing(self, assignment: Hashable, notes: Notes) -> tuple[Column, Timing]:
@@ -96,14 +104,22 @@ class Assignment:
             )
         period, timeline = read_periods(columns.get("time") or columns["post"], Notes())
         layout = Layout(self.frame, labels, group, self.usable, reader.units.codes, period, timeline)
-        anticipation = float(elapsed(getattr(self.estimator, "anticipation", 0)))
         if column := columns.get("first_treat"):
             cohort, cohorts = from_first_treat(column, reader.units, timeline, Notes())
             starts = cohorts.starts[_by_group(layout, cohort[reader.units.codes], column, groups)]
             known = dict(zip(cohorts.starts, cohorts.labels, strict=True))
-            return Adoption.of(layout, starts, anticipation, {}, column.name, known)
+            adoption = Adoption.of(layout, starts, self.anticipation, {}, column.name, known)
+            return adoption if self.roles.dose is None else replace(adoption, doses=self._doses())
         flags = {role: each for role, each in columns.items() if role in ("treatment", "treated", "post")}
-        return _from_flags(layout, flags, groups, anticipation)
+        return _from_flags(layout, flags, groups, self.anticipation)
+
+    def _doses(self) -> Doses:
+        """`att` does not depend on them, so a unit without a dose borrows one, should it be dealt a start."""
+        dosed = find_doses(self.reader.usable, "drop", self.anticipation, Notes())
+        dose, values = dosed.dose, np.zeros(len(self.frame))
+        borrowed = np.resize(np.sort(dose[dose > 0]), len(dose))
+        values[self.usable] = np.where(dose > 0, dose, borrowed)[dosed.reader.units.codes]
+        return Doses(self.roles.dose, values)
 
     def _flags_of_formula(self, member: Ints) -> dict[str, Column]:
         """Of the effect's two 0/1 columns, `treated` is the one that is constant within groups."""

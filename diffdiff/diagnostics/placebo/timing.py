@@ -24,6 +24,13 @@ class Flag(NamedTuple):
     rows: Ints  # (2,)
 
 
+class Doses(NamedTuple):
+    """The column of each unit's one dose, and what each row of the frame holds if its unit is treated."""
+
+    name: Hashable
+    values: Floats
+
+
 @dataclass(frozen=True)
 class Layout:
     """The user's frame, and where each of its rows stands."""
@@ -94,6 +101,7 @@ class Adoption(Timing):
     first_treat: Hashable
     flags: dict[str, Flag]  # by role
     anticipation: float
+    doses: Doses | None = None
 
     @classmethod
     def of(
@@ -132,7 +140,10 @@ class Adoption(Timing):
         if self.first_treat is not None:
             distinct, code = np.unique(np.append(starts, np.inf), return_inverse=True)
             labels = pd.Series([self._label(start) for start in distinct])
-            return layout.with_columns({self.first_treat: labels.array.take(code[layout.group])})
+            columns: dict[Hashable, Any] = {self.first_treat: labels.array.take(code[layout.group])}
+            if self.doses is not None:
+                columns[self.doses.name] = self.doses.values * np.isfinite(distinct)[code[layout.group]]
+            return layout.with_columns(columns)
         values = {
             "treatment": layout.period >= first[layout.member],
             "treated": np.isfinite(starts)[layout.member],

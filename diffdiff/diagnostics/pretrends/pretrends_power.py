@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Floats
+from diffdiff.arrays import Floats, is_evenly_spaced
 from diffdiff.base import estimator
 from diffdiff.diagnostics.curves import where_it_reaches
 from diffdiff.diagnostics.pretrends.passing import PreTest
 from diffdiff.diagnostics.pretrends.results import PreTrendsResults
-from diffdiff.diagnostics.study import OnEventStudy, Study, is_evenly_spaced
+from diffdiff.diagnostics.study import OnEventStudy, Study
 from diffdiff.errors import DataError, Notes, ParameterError, count
 
 

@@ -4,11 +4,9 @@ from typing import Any
 
 from diffdiff.base import estimator
 from diffdiff.errors import Notes
-from diffdiff.estimators.staggered.adjusted import estimate_cells
-from diffdiff.estimators.staggered.cautions import report_covariates, report_failures, warn_of_small_groups
-from diffdiff.estimators.staggered.cell_effects import cell_effects, refit_cells
+from diffdiff.estimators.staggered.cell_effects import cell_effects
 from diffdiff.estimators.staggered.cells import plan_cells
-from diffdiff.estimators.staggered.comparing import ComparingCohorts
+from diffdiff.estimators.staggered.comparing import ComparingCohorts, compare_cohorts
 from diffdiff.results.staggered import StaggeredResults
 
 
@@ -57,15 +55,6 @@ class CallawaySantAnna(ComparingCohorts):
     def _fit(self, df: Any, notes: Notes) -> StaggeredResults:
         sample = self._sample(df, notes)
         cells = plan_cells(sample, self._anticipation, self.base_period, self.control_group)
-        compared = cells.take(~cells.reference)
-        warn_of_small_groups(sample, compared, notes)
-        estimates, adjusted = estimate_cells(sample, compared, self.method)
-        if adjusted is not None:
-            report_covariates(sample, adjusted, self.rank_deficient_action, notes)
-        report_failures(sample, compared, estimates.failure, notes)
-        variance = self._variance(sample, notes)
-        refits = refit_cells(
-            sample, estimates, variance, lambda other: estimate_cells(other, compared, self.method)[0].known
-        )
+        estimates, variance, refits = compare_cohorts(self, sample, cells, self.method, notes)
         effects = cell_effects(sample, cells, estimates, variance, self._reporting(variance.df), refits)
         return self._results(sample, effects, variance, notes)

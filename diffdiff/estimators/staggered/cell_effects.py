@@ -28,34 +28,35 @@ def cell_effects(
     variance: Variance,
     reporting: Reporting,
     refits: Vectors | None,
+    kind: Callable[..., CellEffects] = CellEffects,
 ) -> CellEffects:
     """With all that a survey's design adds. `refits` are those of `refit_cells`."""
     if refits is not None:
-        effects = np.zeros((len(cells), refits[0].shape[1]))
-        effects[~cells.reference] = refits[0]
-        refits = effects, refits[1]
+        refits = cells.placing @ refits[0], refits[1]
     squares = partial(_squares_over_weights, sample, estimates)
-    return scored_effects(sample, cells, estimates, variance, reporting).under(
-        variance.dependence, squares, refits
-    )
+    effects = scored_effects(sample, cells, estimates, variance, reporting, kind)
+    return effects.under(variance.dependence, squares, refits)
 
 
 def scored_effects(
-    sample: Sample, cells: Cells, estimates: CellEstimates, variance: Variance, reporting: Reporting
+    sample: Sample,
+    cells: Cells,
+    estimates: CellEstimates,
+    variance: Variance,
+    reporting: Reporting,
+    kind: Callable[..., CellEffects] = CellEffects,
 ) -> CellEffects:
     """Put the reference cells and the cohorts' sizes beside the estimates, with their joint covariance."""
     n_cohorts, n_columns = len(sample.starts), estimates.loadings.shape[1]
-    failed, compared = estimates.failure != "", np.flatnonzero(~cells.reference)
-    estimate = np.zeros(len(cells))
-    estimate[compared] = estimates.known
-    placed = sparse.eye_array(len(cells), format="csc")[:, compared[~failed]] @ estimates.loadings[~failed]
+    known, placing = np.flatnonzero(estimates.failure == ""), cells.placing
+    placed = placing[:, known] @ estimates.loadings[known]
     loadings = sparse.vstack([placed, sparse.eye_array(n_cohorts, n_columns)], format="csr")
     # What rounding is relative to: the outcome for a cell, while the sizes are exact.
     scale = np.repeat([outcome_scale(sample), 0], [len(cells), n_cohorts])
-    return CellEffects(
+    return kind(
         cohort=cells.cohort,
         period=cells.time,
-        estimate=estimate,
+        estimate=placing @ estimates.known,
         reference=cells.reference,
         size=sample.census.size,
         covariance=covariance_of(sample, estimates._replace(loadings=loadings), variance, scale),

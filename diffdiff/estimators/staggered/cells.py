@@ -11,6 +11,7 @@ from diffdiff.arrays import Bools, Floats, Ints, Sparse
 from diffdiff.data.layouts import Chunk
 from diffdiff.estimators.staggered.sample import Sample
 from diffdiff.inference.scores import Scores
+from diffdiff.linalg.matrices import one_a_row
 
 NO_ROWS = "the cohort or its controls have no usable rows in the two periods"
 
@@ -31,6 +32,11 @@ class Cells:
     @property
     def reference(self) -> Bools:
         return self.time == self.base
+
+    @property
+    def placing(self) -> Sparse:
+        """(cells, those that are no reference): puts the latter's estimates among all, with 0 elsewhere."""
+        return one_a_row(np.flatnonzero(~self.reference), len(self)).T
 
     def take(self, cells: Ints | Bools) -> Self:
         arrays = self.cohort[cells], self.time[cells], self.base[cells], self.first_control[cells]

@@ -7,7 +7,12 @@ from diffdiff.base import Estimator, R, estimator
 from diffdiff.data.roles import Roles
 from diffdiff.data.rows import read_rows
 from diffdiff.errors import DataError, Notes, ParameterError, count
+from diffdiff.estimators.staggered.adjusted import estimate_cells
+from diffdiff.estimators.staggered.cautions import report_covariates, report_failures, warn_of_small_groups
+from diffdiff.estimators.staggered.cell_effects import refit_cells
+from diffdiff.estimators.staggered.cells import CellEstimates, Cells
 from diffdiff.estimators.staggered.sample import Sample, select_sample
+from diffdiff.inference.replicates import Vectors
 from diffdiff.inference.variance import Variance
 from diffdiff.parameters import COLUMN, Rule, one_of, optional
 from diffdiff.results.aggregation import CellEffects
@@ -92,5 +97,26 @@ class ComparingCohorts(Comparing[StaggeredResults]):
         )
 
     def _design(self) -> list[str]:
-        design = [self.control_group.replace("_", "-") + " controls", f"{self.base_period} base period"]
-        return [*design, f"anticipation {self._anticipation:g}"] if self._anticipation else design
+        return describe_design(self.control_group, self.base_period, self._anticipation)
+
+
+def compare_cohorts(
+    estimator: Estimator[Any], sample: Sample, cells: Cells, method: str, notes: Notes
+) -> tuple[CellEstimates, Variance, Vectors | None]:
+    """The cells of Callaway and Sant'Anna with all that is to be said of them, and any refits."""
+    compared = cells.take(~cells.reference)
+    warn_of_small_groups(sample, compared, notes)
+    estimates, adjusted = estimate_cells(sample, compared, method)
+    if adjusted is not None:
+        report_covariates(sample, adjusted, estimator.rank_deficient_action, notes)
+    report_failures(sample, compared, estimates.failure, notes)
+    variance = estimator._variance_of(sample.census.n_clusters, sample.sites, sample.usage, notes)
+    refits = refit_cells(
+        sample, estimates, variance, lambda other: estimate_cells(other, compared, method)[0].known
+    )
+    return estimates, variance, refits
+
+
+def describe_design(control_group: str, base_period: str, anticipation: float) -> list[str]:
+    design = [control_group.replace("_", "-") + " controls", f"{base_period} base period"]
+    return [*design, f"anticipation {anticipation:g}"] if anticipation else design

@@ -30,6 +30,7 @@ class Sample:
     terms: list[str]  # the covariates' names, for messages
     adoption: str  # the column that the cohorts come from, for messages
     sites: Sites | None
+    if_uncontrolled: str = ""  # the advice where nothing is left to compare
 
     @classmethod
     def read(cls, rows: Rows, panel: bool, unbalanced: str | None, n_jobs: int | None) -> Self:
@@ -49,6 +50,7 @@ class Sample:
             terms=rows.terms,
             adoption=rows.adoption,
             sites=rows.sites,
+            if_uncontrolled=rows.if_uncontrolled,
         )
 
     @property
@@ -116,7 +118,7 @@ class Sample:
         stays[-1] = True
         number = np.where(stays, np.cumsum(stays) - 1, np.where(never, stays.sum() - 1, -1))
         if periods.sum() < 2 or stays.sum() < 2:
-            raise nothing_to_compare(self.adoption)
+            raise nothing_to_compare(self.adoption, self.if_uncontrolled)
         chunks = self.chunks.map(lambda chunk: chunk.restrict(number, periods, **options))
         return replace(
             self,

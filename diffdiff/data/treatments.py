@@ -1,0 +1,123 @@
+"""A panel in which the treatment may be any number in any period, held whole as periods by units."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from diffdiff.arrays import Floats, Ints, Keys, ratio
+from diffdiff.data.adoption import Cohorts
+from diffdiff.data.observations import Reader
+from diffdiff.data.reshape import positions
+from diffdiff.data.rows import Rows, rows_of
+from diffdiff.data.sites import Usage
+from diffdiff.errors import Notes, count
+
+_DIGITS = 12  # to which a mean of treatments is rounded, so that equal means compare as equal
+
+
+class Cells(NamedTuple):
+    """The weighted means of the rows in each unit and period, with NaN where there is no value."""
+
+    y: Floats  # (periods, units)
+    d: Floats  # (periods, units)
+    x: Floats  # (terms, periods, units)
+    w: Floats  # (periods, units) the sum of the rows' weights
+    n_rows: Ints  # (periods, units)
+
+    def note_averaged(self, notes: Notes) -> None:
+        if n := int((self.n_rows > 1).sum()):
+            notes.add(f"Averaged the rows in {count(n, 'cell')} of unit and period with more than one.")
+
+
+@dataclass(frozen=True)
+class ScoredUnits:
+    """What the variance layer must know of units that each have one score."""
+
+    weight: Floats
+    cluster: Ints | None  # None where each unit is a cluster
+    key: Keys
+    site: Ints | None
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self) if self.cluster is None else int(np.count_nonzero(np.bincount(self.cluster)))
+
+    def take(self, units: Ints) -> Self:
+        return replace(self, **{name: a[units] for name, a in vars(self).items() if a is not None})
+
+    def usage(self, n_sites: int) -> Usage:
+        assert self.site is not None
+        return Usage.of(self.site, n_sites, self.weight)
+
+
+@dataclass(frozen=True)
+class TreatedRows:
+    """The usable rows with their treatment. Nobody has a cohort."""
+
+    reader: Reader
+
+    @cached_property
+    def rows(self) -> Rows:
+        nobody, cohort = (
+            Cohorts(np.array([np.inf]), ("never treated",)),
+            np.zeros(len(self.reader.units), int),
+        )
+        return rows_of(self.reader, self.reader.columns["treatment"], cohort, nobody)
+
+    @cached_property
+    def position(self) -> Ints:
+        return positions(self.rows)
+
+    def sampled_clusters(self) -> Ints | None:
+        """(units,) the clusters, or a survey's PSUs in their place; None where each unit is one."""
+        sites, units = self.rows.sites, self.rows.units
+        return (
+            self.rows.cluster if sites is None or (psu := sites.psu()) is None else psu.codes[units.some_row]
+        )
+
+    def sampled_keys(self) -> Keys:
+        """(units,) of the same, for a bootstrap."""
+        sites, units = self.rows.sites, self.rows.units
+        return (
+            self.rows.key
+            if sites is None or (psu := sites.psu()) is None
+            else psu.keys()[psu.codes[units.some_row]]
+        )
+
+    def cells(self, multipliers: Floats | None = None) -> Cells:
+        """With any multipliers on the weights at a survey's sites. Rows of weight 0 are absent."""
+        rows, position = self.rows, self.position
+        shape = len(rows.timeline.values), len(rows.units)
+        w = np.ones(len(position)) if rows.weights is None else rows.weights
+        if multipliers is not None and rows.sites is not None:
+            w = w * multipliers[rows.sites.codes]
+        n_rows = np.bincount(position[w > 0], minlength=shape[0] * shape[1])
+        several = n_rows.max() > 1
+
+        def means(values: Any, rounded: bool = False) -> Floats:
+            known = np.isfinite(values) & (w > 0)
+            some = slice(None) if known.all() else known
+            at, values, weights = position[some], values[some], w[some]
+            table = np.full(len(n_rows), np.nan)
+            table[at] = values
+            if several and len(at):  # measured from one of the rows, a mean of equal values is exact
+                gaps = values - table[at]
+                table += ratio(
+                    np.bincount(at, weights * gaps, len(table)), np.bincount(at, weights, len(table))
+                )
+                if rounded and len(mixed := at[gaps != 0]):
+                    table[mixed] = table[mixed].round(_DIGITS - int(np.ceil(np.log10(abs(values).max()))))
+            return table.reshape(shape)
+
+        return Cells(
+            y=means(rows.y),
+            d=means(self.reader.values("treatment"), rounded=True),
+            x=np.array([means(values) for values in rows.covariates]).reshape(-1, *shape),
+            w=np.bincount(position, w, len(n_rows)).astype(float, copy=False).reshape(shape),
+            n_rows=n_rows.reshape(shape),
+        )

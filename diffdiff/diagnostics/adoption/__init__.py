@@ -1,0 +1,1 @@
+"""The tests that choose an estimator where all units adopt at once."""

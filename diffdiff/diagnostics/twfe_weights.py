@@ -1,0 +1,179 @@
+"""The weights of two-way fixed effects on the cells' effects (de Chaisemartin and D'Haultfœuille 2020)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from diffdiff import parameters as p
+from diffdiff.arrays import Floats
+from diffdiff.base import OnData, estimator
+from diffdiff.data.columns import label_order
+from diffdiff.data.factors import Factor
+from diffdiff.data.observations import Observations, Reader, Term
+from diffdiff.data.reading import read_columns
+from diffdiff.data.roles import Roles
+from diffdiff.data.treatments import TreatedRows
+from diffdiff.errors import Notes, count
+from diffdiff.estimators.regression.cautions import report_rank
+from diffdiff.estimators.regression.two_way import refuse_constant
+from diffdiff.ols.fit import fit_model
+from diffdiff.ols.model import Model
+from diffdiff.results.base import Findings
+from diffdiff.results.summary import Facts, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ZERO = 1e-10  # a smaller weight is rounding error
+_FIELDS = "coefficient", "n_positive", "n_negative", "sum_negative", "sd_for_zero", "sd_for_opposite_sign"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class WeightsResults(Findings):
+    """The coefficient, its weights, and how far the effects would have to differ for it to mislead."""
+
+    coefficient: float
+    sd_for_zero: float
+    sd_for_opposite_sign: float
+    _weights: pd.Series
+    _settings: tuple[tuple[str, str], ...]
+
+    @property
+    def cell_weights(self) -> pd.Series:
+        """By (unit, time), for the cells whose treatment is not 0. They add up to 1."""
+        return self._weights.copy()
+
+    @property
+    def n_positive(self) -> int:
+        return int((self._weights > 0).sum())
+
+    @property
+    def n_negative(self) -> int:
+        return int((self._weights < 0).sum())
+
+    @property
+    def sum_negative(self) -> float:
+        return float(self._weights.clip(upper=0).sum())
+
+    def to_frame(self) -> pd.DataFrame:
+        """`cell_weights`, as the column weight."""
+        return self.cell_weights.to_frame()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The coefficient, what describes its weights, and the notes, as plain Python values."""
+        return self._plain(*_FIELDS)
+
+    def summary(self) -> Summary:
+        """The weights on one page, for a terminal or a notebook."""
+        opposite = self.sd_for_opposite_sign
+        facts = [
+            ("Coefficient", f"{self.coefficient:.4g}"),
+            ("Positive weights", f"{self.n_positive:,}, which add up to {1 - self.sum_negative:.4f}"),
+            ("Negative weights", f"{self.n_negative:,}, which add up to {self.sum_negative:.4f}"),
+        ]
+        spreads = [
+            ("The ATT could be 0", _spread(self.sd_for_zero, "the weights are those of the ATT")),
+            ("Every sign could differ", _spread(opposite, "no weight is negative")),
+        ]
+        return self._page("TWFEWeights", [Facts([*self._settings, *facts]), Facts(spreads)])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the sums of the positive and of the negative weights in each period, and return the Axes."""
+        from diffdiff.diagnostics import plots
+
+        return plots.cell_weights(self._weights, ax)
+
+
+@estimator
+class TWFEWeights(OnData[WeightsResults]):
+    """Write the coefficient of `TwoWayFixedEffects` as a weighted sum of the treated cells' own effects.
+
+    Some weights can be negative. The coefficient can then have the opposite sign of every effect. Unlike
+    `BaconDecomposition`, this allows a treatment that switches off or is not binary.
+
+    Parameters
+    ----------
+    outcome, unit, time, treatment : str
+        Column names. The treatment is any number. Several rows in one unit and period are averaged.
+
+    Attributes
+    ----------
+    results_ : WeightsResults
+        `coefficient`, `cell_weights`, `n_negative`, `sum_negative`, `sd_for_zero`, `plot` and more.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_staggered(never_treated=0, random_state=0)
+    >>> est = dd.TWFEWeights(outcome="outcome", unit="unit", time="time", treatment="treatment")
+    >>> est.fit(df).results_.n_negative > 0
+    True
+    """
+
+    _rules: ClassVar[Mapping[str, p.Rule]] = {"treatment": p.COLUMN}
+
+    treatment: str | None = None
+    covariates: Sequence[str] | str | None = None
+
+    def _fit(self, df: Any, notes: Notes) -> WeightsResults:
+        reader = Reader(read_columns(df, Roles.of(self), self.missing, notes, dose=True), notes)
+        cells, order = TreatedRows(reader).cells(), label_order(reader.units.labels)
+        cells.note_averaged(notes)
+        rank, period = np.nonzero(cells.n_rows.T[order])
+        at = period, order[rank]
+        treatment = Term("treatment", f"[{self.treatment}]", "effect", d := cells.d[at])
+        terms = [term._replace(values=x[at]) for term, x in zip(reader.covariates(), cells.x, strict=True)]
+        effects = [Factor.numbered("unit", rank, len(order)), Factor.numbered("time", period, len(cells.y))]
+        data = Observations(cells.y[at], n := cells.w[at], [treatment, *terms], effects[0], effects, [], None)
+        fit = fit_model(Model(data), self.n_jobs)
+        report_rank(fit, partial(refuse_constant, treatment), self.rank_deficient_action, notes)
+
+        treated, beta = d != 0, float(fit.estimate[0])
+        dose = (n * d)[treated]
+        weights = dose * fit.left_of_term(0)[treated]
+        weights /= weights.sum()
+        weights[abs(weights) < _ZERO] = 0
+        spreads = (
+            _least_spreads(weights, dose / dose.sum()) if dose.min() * dose.max() > 0 else np.full(2, np.nan)
+        )
+        if dose.min() < 0 < dose.max():
+            notes.warn("The treatment has both signs, so the cells have no shares to measure a spread by.")
+        levels = [reader.units.labels[order], reader.timeline.labels]
+        index = pd.MultiIndex(levels, [rank[treated], period[treated]], names=[self.unit, self.time])
+        sample = (
+            f"{count(len(reader.period), 'row')}, {count(len(order), 'unit')}, {len(dose):,} treated cells"
+        )
+        return WeightsResults(
+            coefficient=beta,
+            sd_for_zero=float(abs(beta) * spreads[0]),
+            sd_for_opposite_sign=float(abs(beta) * spreads[1]),
+            _weights=pd.Series(weights, index, name="weight"),
+            _settings=(self._describe_outcome(self.outcome), ("Sample", sample)),
+        )
+
+
+def _least_spreads(weights: Floats, shares: Floats) -> tuple[float, float]:
+    """The standard deviations of the cells' effects in the paper's Corollary 1, for a coefficient of 1."""
+    relative, m = weights / shares, len(weights)
+    variance = m / max(m - 1, 1) * float(shares @ (relative - 1) ** 2)
+    for_zero = 1 / np.sqrt(variance) if variance > _ZERO**2 else np.inf
+    if weights.min() >= 0:
+        return for_zero, np.nan
+    order = np.argsort(-relative[weights != 0])
+    w, share = relative[weights != 0][order], shares[weights != 0][order]
+    # P, S and T of each k from the second on.
+    p_k, s_k, t_k = (np.cumsum((share * w**power)[::-1])[::-1][1:] for power in range(3))
+    k = np.argmax(w[1:] < -s_k / (1 - p_k))
+    return for_zero, 1 / np.sqrt(t_k[k] + s_k[k] ** 2 / (1 - p_k[k]))
+
+
+def _spread(sd: float, otherwise: str) -> str:
+    return (
+        f"if the cells' effects have a standard deviation of {sd:.4g}"
+        if np.isfinite(sd)
+        else f"not if {otherwise}"
+    )

@@ -1,0 +1,46 @@
+"""The two variances of a mass point that are no sums of each unit's own score, across event times."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff.arrays import Floats, Ints
+from diffdiff.data.factors import Factor
+from diffdiff.data.observations import Observations
+from diffdiff.errors import Notes
+from diffdiff.estimators.adoption.slopes import MassPointSlope
+from diffdiff.inference.covariance import Covariance, DenseCovariance
+from diffdiff.inference.sandwich import sandwich
+from diffdiff.ols.fit import fit_model
+from diffdiff.ols.model import Dummies, Model
+
+
+def homoskedastic(slopes: list[MassPointSlope], n_units: int, resolution: Floats) -> Covariance:
+    """The residuals' covariance, on the units that two event times share, times the usual bread."""
+    errors, rows, seen = np.zeros((3, len(slopes), n_units))
+    for k, slope in enumerate(slopes):
+        root = np.sqrt(slope.w)
+        errors[k, slope.units], rows[k, slope.units], seen[k, slope.units] = (
+            root * slope.residuals,
+            slope.rows / root,
+            1,
+        )
+    matrix = errors @ errors.T / np.maximum(seen @ seen.T - 2, 1) * (rows @ rows.T)
+    return DenseCovariance(matrix * np.outer(*[np.diagonal(matrix) > resolution**2] * 2))
+
+
+def bias_reduced(slopes: list[MassPointSlope], cluster: Ints, resolution: Floats, notes: Notes) -> Covariance:
+    """CR2, from one regression of all the residuals on the instrument, with terms for each event time."""
+    n, sizes = len(slopes), [len(slope.units) for slope in slopes]
+    names = "units", "residuals", "w", "above"
+    units, y, w, above = (np.concatenate([getattr(slope, name) for slope in slopes]) for name in names)
+    event = np.repeat(np.arange(n), sizes)
+    clusters = Factor.numbered("cluster", cluster[units], int(cluster.max()) + 1)
+    data = Observations(y, w, [], None, [Factor.numbered("event time", event, n)], [clusters], None)
+    dummies = Dummies(2 * event + above, np.arange(2 * n) % 2 == 1, range(n))
+    gaps = sandwich(fit_model(Model(data, dummies), None, exact=True), "cr2", None, notes).covariance
+    covariance = gaps.transform(
+        sparse.diags_array([1 / slope.gap(slope.dose) for slope in slopes], format="csr")
+    )
+    return replace(covariance, resolution=np.maximum(covariance.resolution, resolution))

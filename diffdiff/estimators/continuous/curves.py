@@ -1,0 +1,79 @@
+"""From the cells' responses to what results hold: the cells' slopes, and the two curves."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from diffdiff.arrays import Bools, Floats, Sparse, ratio
+from diffdiff.estimators.continuous.basis import Basis
+from diffdiff.estimators.continuous.responses import Responses
+from diffdiff.estimators.staggered.cell_effects import (
+    covariance_of,
+    outcome_scale,
+    refit_cells,
+)
+from diffdiff.estimators.staggered.cells import CellEstimates, Cells
+from diffdiff.estimators.staggered.sample import Sample
+from diffdiff.inference.covariance import Covariance
+from diffdiff.inference.variance import Variance
+from diffdiff.results.continuous import Coefficients, DoseCells
+from diffdiff.results.effects import EffectsData
+
+
+@dataclass(frozen=True)
+class Curves:
+    basis: Basis
+    effects: DoseCells
+    slopes: DoseCells
+    coefficients: Coefficients
+    counted: Bools  # (cohorts,) those with an effect from adoption on
+    singular: Bools  # (cohorts,)
+
+    def at(self, grid: Floats) -> dict[str, EffectsData]:
+        """ATT(d) and ACRT(d)."""
+        basis, cohorts = self.basis, range(len(self.counted))
+        covered = np.array([basis.covers(grid, g) for g in cohorts]) & self.counted[:, None]
+        levels, slopes = [basis.values(grid)] * len(cohorts), [basis.slopes(grid, g) for g in cohorts]
+        per_dose = replace(self.coefficients, reporting=self.slopes.reporting)
+        return {
+            "att": self.coefficients.curve(levels, covered, grid, self.effects.att()),
+            "acrt": per_dose.curve(slopes, covered, grid, self.slopes.att()),
+        }
+
+
+def fit_curves(
+    sample: Sample, cells: Cells, effects: DoseCells, basis: Basis, variance: Variance, largest: float
+) -> Curves:
+    """`largest` is the greatest dose, by which slopes are smaller than effects."""
+    is_compared, n_cohorts = ~cells.reference, len(sample.starts)
+    compared, after = cells.take(is_compared), (effects.counted & (effects.event_time >= 0))[is_compared]
+    n_after = np.bincount(compared.cohort, after, n_cohorts - 1)
+    shares = ratio(after.astype(float), n_after[compared.cohort])
+    responses = Responses.fit(sample, compared, basis, shares)
+
+    # One vector holds the sizes, the cells' slopes and the cohorts' coefficients, and one pass scores it.
+    values, n, dependence = responses.estimates(), len(compared), variance.dependence
+    everything = sparse.eye_array(n_cohorts + len(values), format="csr")
+    estimates = CellEstimates(values, np.full(len(values), ""), everything, responses.scores)
+    scale = outcome_scale(sample) * np.repeat([0, 1 / largest, 1], [n_cohorts, n, len(values) - n])
+    covariance = covariance_of(sample, estimates, variance, scale)
+    refits = refit_cells(
+        sample, estimates, variance, lambda other: Responses.fit(other, compared, basis, shares).estimates()
+    )
+
+    def followed_by_sizes(placing: Sparse) -> Covariance:
+        return covariance.transform(sparse.vstack([placing, everything[:n_cohorts]], format="csr"))
+
+    placing = cells.placing
+    slopes = replace(
+        effects,
+        estimate=np.where(effects.counted, placing @ values[:n], np.nan),
+        covariance=followed_by_sizes(placing @ everything[n_cohorts : n_cohorts + n]),
+        reporting=replace(effects.reporting, quantity="Effect of a further unit of dose"),
+    ).refitted(dependence, refits and (placing @ refits[0][:n], refits[1]))
+    coefficients = Coefficients(
+        values[n:], effects.size, followed_by_sizes(everything[n_cohorts + n :]), effects.reporting
+    ).refitted(dependence, refits and (refits[0][n:], refits[1]))
+    slopes.caution(dependence)
+    return Curves(basis, effects, slopes, coefficients, n_after > 0, responses.singular())

@@ -1,0 +1,83 @@
+"""The user's data, the study that is prepared from them, and the units that it uses."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from diffdiff.arrays import Floats, Ints
+from diffdiff.data.observations import Reader, Term
+from diffdiff.data.reading import read_columns
+from diffdiff.data.roles import Roles
+from diffdiff.data.rows import Rows
+from diffdiff.data.sites import Usage
+from diffdiff.data.traits import traits, trend_groups
+from diffdiff.data.treatments import Cells, ScoredUnits, TreatedRows
+from diffdiff.errors import Notes
+from diffdiff.estimators.switching.cautions import report_losses
+from diffdiff.estimators.switching.study import Options, Study
+
+
+@dataclass(frozen=True)
+class Sample:
+    source: TreatedRows
+    cells: Cells
+    group: Ints  # (the data's units,)
+    traits: list[Term]
+    study: Study
+
+    @property
+    def rows(self) -> Rows:
+        return self.source.rows
+
+    @cached_property
+    def used(self) -> Ints:
+        """The positions of the units that are left."""
+        panels = (each.panel for each in (self.study.effects, self.study.placebos) if each is not None)
+        return np.flatnonzero(np.bincount(np.concatenate([panel.unit for panel in panels])))
+
+    @cached_property
+    def weight(self) -> Floats:
+        """(the data's units,) in the first period in which each is seen."""
+        return self.cells.w[(self.cells.n_rows > 0).argmax(axis=0), np.arange(len(self.group))]
+
+    @cached_property
+    def units(self) -> ScoredUnits:
+        rows = self.rows
+        site = None if rows.sites is None else rows.sites.by_unit(rows.units, rows_may_differ=True)
+        return ScoredUnits(self.weight, rows.cluster, rows.key, site).take(self.used)
+
+    @property
+    def n_obs(self) -> int:
+        """The rows of the units that are left, but for those that were cut from them."""
+        n_rows, effects = self.cells.n_rows[:, self.used], self.study.effects
+        if effects is None or self.study.losses is None:
+            return int(n_rows.sum())
+        return int(n_rows[~np.isnan(effects.panel.d)].sum())
+
+    @cached_property
+    def outcome_scale(self) -> float:
+        return float(np.sqrt(np.nanmean(self.cells.y**2)))
+
+    def usage(self) -> Usage:
+        """Where a unit's rows differ in their replicate weights, each row is a site."""
+        sites, rows = self.rows.sites, self.rows
+        assert sites is not None
+        if self.units.site is not None:
+            return self.units.usage(sites.n)
+        kept = np.isin(rows.units.codes, self.used)
+        by_row = Usage.of(sites.codes[kept], sites.n, None if rows.weights is None else rows.weights[kept])
+        return Usage.of(self.used, len(rows.units), self.units.weight)._replace(squares=by_row.squares)
+
+    def reweighted(self, multipliers: Floats) -> Study:
+        return Study.of(self.source.cells(multipliers), self.group, self.study.options, None, scored=False)
+
+
+def read_sample(df: Any, roles: Roles, options: Options, missing: str, notes: Notes) -> Sample:
+    reader = Reader(read_columns(df, roles, missing, notes, dose=True, partly=True), notes)
+    source, group = TreatedRows(reader), trend_groups(reader)
+    cells = source.cells()
+    study = Study.of(cells, group, options, source.sampled_clusters(), scored=True)
+    report_losses(study, cells, reader.units, notes)
+    return Sample(source, cells, group, traits(reader, missing), study)

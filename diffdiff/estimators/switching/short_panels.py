@@ -1,0 +1,29 @@
+"""Every change as a first one (DID_M): cut the data into short panels, one for each unit and date."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from diffdiff.arrays import Ints
+from diffdiff.data.treatments import Cells
+from diffdiff.estimators.switching.panel import SwitchPanel, prepare
+
+
+def short_panels(cells: Cells, group: Ints, length: int, one_baseline: bool) -> SwitchPanel | None:
+    """The complete ones whose treatment can change only in their last period; None if there are none.
+
+    The date is a trend group, so units are compared on the same periods.
+    """
+    complete, n_dates = ~np.isnan(cells.y + cells.d), max(len(cells.y) - length + 1, 0)
+    usable = complete[length - 1 :]
+    for step in range(length - 1):
+        usable = (
+            usable & complete[step : step + n_dates] & (cells.d[step : step + n_dates] == cells.d[:n_dates])
+        )
+    date, unit = np.nonzero(usable)
+    if len(unit) == 0:
+        return None
+    periods = date + np.arange(length)[:, None]
+    stack = Cells._make(table[..., periods, unit] for table in cells)
+    panel, _ = prepare(stack, date * (group.max() + 1) + group[unit], False, one_baseline)
+    return replace(panel, unit=unit[panel.unit], date=date[panel.unit]) if len(panel) else None

@@ -1,0 +1,28 @@
+"""The results of the estimator for units that all adopt at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from diffdiff.results.ratios import RatioResults
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class AdoptionResults(RatioResults):
+    """Adds `design` and `details`. `att` is the plain mean of the slopes from adoption on."""
+
+    design: str
+    _fits: pd.DataFrame
+
+    @property
+    def details(self) -> pd.DataFrame:
+        """By event time: `uncorrected`, `bandwidth`, `n_in_bandwidth`, `minimum_dose` and `n_units`."""
+        return self._fits.copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The headline effect, the design, the counts and the notes, as plain Python values."""
+        return super().to_dict() | {"design": self.design}
+
+    def _balanced_up_to(self, horizon: float) -> float:
+        return horizon  # there is one cohort

@@ -1,0 +1,125 @@
+"""The results of an estimator with an effect for each dose."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from diffdiff.arrays import Bools, Floats
+from diffdiff.errors import ParameterError
+from diffdiff.parameters import check, one_of
+from diffdiff.results.aggregation import KINDS, ByCohort, CellEffects, Means
+from diffdiff.results.effects import Effects, EffectsData
+from diffdiff.results.estimate import Estimate
+from diffdiff.results.staggered import StaggeredResults
+from diffdiff.results.summary import Facts, Section, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RULES = {"kind": one_of("dose", *KINDS), "target": one_of("att", "acrt")}
+_SUMMARY_DOSES = 7
+_READING = (
+    "Under parallel trends the curve is each dose's effect on the units that got it. Reading it for all "
+    "treated units, or its slope as a causal response, needs strong parallel trends: no selection into doses "
+    "on their effects."
+)
+
+
+@dataclass(frozen=True)
+class DoseCells(CellEffects):
+    """Cells whose headline is the cohort-weighted mean of each cohort's own mean."""
+
+    counted: Bools  # (cells,) those with an ATT. A slope that is NaN there spoils the averages that hold it
+
+    @property
+    def _counted(self) -> Bools:
+        return self.counted
+
+    def _att_means(self) -> Means:
+        cells = np.flatnonzero(self.counted & (self.event_time >= 0))
+        cohorts, row = np.unique(self.cohort[cells], return_inverse=True)
+        return self._by_cohort(cells, row, cohorts)[1]
+
+
+@dataclass(frozen=True)
+class Coefficients(ByCohort):
+    """Each cohort's mean β over its periods from adoption on, cohort after cohort."""
+
+    def curve(self, designs: list[Floats], covered: Bools, grid: Floats, overall: Estimate) -> EffectsData:
+        """From each cohort's (functions, grid) design, at the (cohorts, grid) doses where it counts."""
+        cohort, dose = np.nonzero(covered)
+        design = sparse.block_diag(
+            [sparse.csr_array(b.T[own]) for b, own in zip(designs, covered, strict=True)]
+        )
+        parts = self._cells(np.arange(len(self.estimate))).times(sparse.csr_array(design))
+        present, row = np.unique(dose, return_inverse=True)
+        means = self._weighted_mean(parts, cohort, row).placed(present, len(grid))
+        never, labels = np.zeros(len(grid), dtype=bool), pd.Index(grid, name="dose")
+        return EffectsData(
+            labels, means.values, self._covariance(means), never, ~never, overall, self.reporting
+        )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ContinuousResults(StaggeredResults):
+    """Adds `acrt`, the dose curves, and averages of the cells' slopes."""
+
+    _slopes: DoseCells
+    _curves: dict[str, EffectsData]  # by target
+
+    @property
+    def acrt(self) -> Estimate:
+        """The average causal response: the curve's slope, averaged over the treated units."""
+        return self._curves["acrt"].overall
+
+    def aggregate(
+        self,
+        kind: str,
+        *,
+        target: str = "att",
+        min_e: float | None = None,
+        max_e: float | None = None,
+        balance_e: float | None = None,
+    ) -> Effects:
+        """The dose-response curve, or an average of the cohort-by-period effects.
+
+        Parameters
+        ----------
+        kind : {"dose", "event_study", "group", "calendar", "simple"}
+            By dose, by time since adoption, by cohort, by period, or all in one.
+        target : {"att", "acrt"}, default "att"
+            The effect, or its slope in the dose.
+        min_e, max_e, balance_e : float, optional
+            As in `CallawaySantAnna`. They do not apply to "dose".
+        """
+        check({"kind": kind, "target": target}, _RULES)
+        window = {"min_e": min_e, "max_e": max_e, "balance_e": balance_e}
+        if kind != "dose":
+            return self._averaged(self._cells if target == "att" else self._slopes, kind, **window)
+        if given := [name for name, value in window.items() if value is not None]:
+            raise ParameterError(f"`{given[0]}` does not apply to the 'dose' aggregate.")
+        return Effects._holding(self._curves[target])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The headline effect, `acrt`, the counts and the notes, as plain Python values."""
+        return super().to_dict() | {"acrt": self.acrt.to_frame().iloc[0].to_dict()}
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the dose curve over a histogram of the doses, and return the Axes."""
+        return self.aggregate("dose").plot(ax)
+
+    def _details(self) -> list[Section]:
+        curve = self._curves["att"]
+        shown = np.unique(np.linspace(0, len(curve.values) - 1, _SUMMARY_DOSES).round().astype(np.int64))
+        frame = Effects._holding(curve.take(shown)).to_frame().rename(index=lambda d: float(f"{d:.4g}"))
+        more = f"{len(shown)} of {len(curve.values):,} shown; see `aggregate('dose')`"
+        facts = [("Doses", more)] if len(shown) < len(curve.values) else []
+        return [
+            Table(self.acrt.to_frame("ACRT"), self.alpha),
+            Table(frame, self.alpha),
+            Facts([*facts, ("Reading", _READING)]),
+            *super()._details(),
+        ]

@@ -1,0 +1,89 @@
+"""The results of the estimator for treatments that switch."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.errors import ParameterError, label_text
+from diffdiff.inference.wald import HypothesisTest
+from diffdiff.results.effects import Effects, EffectsData
+from diffdiff.results.ratios import RatioResults
+from diffdiff.results.summary import Facts, Section, Table
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SwitchingResults(RatioResults):
+    """`att` is the average total effect per unit of treatment. Pieces are joiners and leavers in turn."""
+
+    _n_switchers: pd.Series
+    _by_path: dict[tuple[float, ...], EffectsData]
+    _heterogeneity: pd.DataFrame | None
+
+    @property
+    def n_switchers(self) -> pd.Series:
+        """How many stand behind each event time, without their weights."""
+        return self._n_switchers.copy()
+
+    @cached_property
+    def by_direction(self) -> Effects:
+        """The `att` of the joiners alone and of the leavers alone; NaN where there are none."""
+        e = self._ratios.event_time
+        pieces = (np.arange(len(e)) % 2 == [[0], [1]]) & (e >= 0)
+        return Effects._holding(
+            self._ratios.summaries(pieces, pd.Index(["joiners", "leavers"], name="direction"))
+        )
+
+    @property
+    def by_path(self) -> dict[tuple[float, ...], Effects]:
+        """The event study of each path in `paths`. It is empty without them."""
+        return {path: Effects._holding(study) for path, study in self._by_path.items()}
+
+    @property
+    def heterogeneity(self) -> pd.DataFrame | None:
+        """The regressions on the switchers' traits, by (event time, column), if they were asked for."""
+        return None if self._heterogeneity is None else self._heterogeneity.copy()
+
+    @cached_property
+    def effects_test(self) -> HypothesisTest:
+        """The Wald test that every effect is 0."""
+        return self._test(np.eye(len(self._study.values))[self._study.after])
+
+    @cached_property
+    def equality_test(self) -> HypothesisTest:
+        """The Wald test that all effects are equal."""
+        if self._study.after.sum() < 2:
+            return HypothesisTest.unavailable("there is only one effect")
+        return self._test(np.diff(np.eye(len(self._study.values))[self._study.after], axis=0))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The headline effect, the counts and the notes, as plain Python values."""
+        return super().to_dict() | {"n_switchers": {int(e): int(n) for e, n in self._n_switchers.items()}}
+
+    def _balanced_up_to(self, horizon: float) -> float:
+        raise ParameterError(
+            "`balance_e` needs a new fit here: pass `n_effects` with same_switchers='effects'."
+        )
+
+    def _details(self) -> list[Section]:
+        table, facts = super()._details()
+        assert isinstance(facts, Facts)
+        counts = self._n_switchers[self._n_switchers.index >= 0]
+        span = f"{counts.iloc[0]:,} at event time 0" + f", {counts.iloc[-1]:,} at {len(counts) - 1}" * (
+            len(counts) > 1
+        )
+        tests = {"No effect": self.effects_test, "Equal effects": self.equality_test}
+        lines = [
+            ("Switchers", span),
+            *facts.facts,
+            *((name, str(t)) for name, t in tests.items() if not t.note),
+        ]
+        sections = [table, Facts(lines)]
+        if self.by_direction.estimate.notna().all():
+            sections.append(self.by_direction._table())
+        if self._by_path:
+            rows = (study.overall.to_frame(label_text(path)) for path, study in self._by_path.items())
+            sections.append(Table(pd.concat(rows).rename_axis("path"), self.alpha))
+        return sections
