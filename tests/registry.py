@@ -35,7 +35,7 @@ ESTIMATORS = {
     ),
     dd.HeterogeneousAdoptionDiD: (
         PATHS | {"treatment": "dosed", "design": "at_zero"},
-        BY_HORIZON | {"needs constant weights"},
+        BY_HORIZON | {"needs constant weights", "has no untreated units"},
     ),
     dd.SyntheticDiD: (ROLES | FEW_STEPS, REFITTED | {"measures noise with the trend"}),
     dd.SyntheticControl: (ROLES | FEW_STEPS, REFITTED | {"measures noise with the trend"}),

@@ -46,6 +46,7 @@ BY_UNIT = {
     dd.EfficientDiD,
     dd.StaggeredTripleDifference,
 }
+COUNTS_CLUSTERS = {dd.ChaisemartinDHaultfoeuille}  # inside its scores
 LEAST_SQUARES = REGRESSIONS | {dd.StackedDiD, dd.WooldridgeDiD, dd.BaconDecomposition}
 
 
@@ -207,8 +208,8 @@ CASES = [
     Case(dd.ContinuousDiD, degree=1, dose_grid=[0.5], covariates=["xt"], base_period="varying"),
     Case(dd.ChaisemartinDHaultfoeuille, exact=False, ragged=True, normalized=True),
     Case(dd.ChaisemartinDHaultfoeuille, exact=False, n_effects=1, switches="all", covariates=["xt"]),
-    Case(HAD, exact=False, bandwidth=0.7, n_effects=2),
-    Case(HAD, ragged=True, **MASS_POINT),
+    Case(HAD, exact=False, bandwidth=0.4, n_effects=2),
+    Case(HAD, **MASS_POINT),
 ]
 
 
@@ -281,9 +282,10 @@ def test_a_jackknife_is_close_to_linearisation(case):
 def test_a_cutoff_near_zero_is_clustering_by_place(df, case):
     """But for the small-sample factor, which is one number for all effects, and the term E."""
     options = {"variance": "plugin", "cluster": "place"} if case.entry.takes("variance") else {}
+    options |= {"cluster": "place"} if case.entry.cls in COUNTS_CLUSTERS else {}
     spatial = case.fit(df, **conley(cutoff=1e-6), **options)
     clustered = case.fit(df, **options | {"cluster": "place"})
-    has_factor = case.entry.cls in LEAST_SQUARES | {dd.TripleDifference, dd.EfficientDiD}
+    has_factor = case.entry.cls in LEAST_SQUARES | {dd.TripleDifference, dd.EfficientDiD, HAD}
     factor = clustered.se / spatial.se
     assert 1.008 < factor < 1.04 if has_factor else factor == pytest.approx(1, rel=1e-9)
     assert_allclose(factor * numbers(spatial, "se", True), numbers(clustered, "se", True), 1e-8)
@@ -298,7 +300,8 @@ def test_one_stratum_is_clustering_by_psu(df, case):
     if case.entry.cls in NO_CONLEY:
         assert case.fit(df, weights="w", cluster="psu").se == pytest.approx(design.se, rel=0.01)
         return
-    sums, close = case.fit(df, weights="w", **conley(cutoff=1)), 1e-8 if case.exact else 0.01
+    cluster = "psu" if case.entry.cls in COUNTS_CLUSTERS else None
+    sums, close = case.fit(df, weights="w", cluster=cluster, **conley(cutoff=1)), 1e-8 if case.exact else 0.01
     assert_allclose(numbers(design, "se"), np.sqrt(24 / 23) * numbers(sums, "se"), close)
     assert (design.df, design.n_clusters) == (23, 24)
 

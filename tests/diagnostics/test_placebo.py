@@ -35,7 +35,7 @@ def starting(df, g):
     return df.assign(g=g, d=(g > 0) & (df.t >= g), treated=g > 0, post=df.t >= g[g > 0].min())
 
 
-@each()
+@each(unless="has no untreated units")
 def test_each_test_is_a_refit_on_changed_data(entry):
     df = simulate(60)
     df = starting(

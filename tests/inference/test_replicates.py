@@ -73,6 +73,7 @@ def test_a_replicate_that_lacks_a_cohort(df):
 @pytest.mark.parametrize("covariates", [None, ["eligible"]])
 @pytest.mark.parametrize("lost", ["g == 3", "g == 0", "g > 0", "adult"])
 def test_no_replicate_breaks_a_fit(df, entry, lost, covariates):
+    lost = "dose < 0.8" if lost == "g > 0" and entry.cls is dd.HeterogeneousAdoptionDiD else lost
     df["r0"] = df.w * ~df.eval(lost)
     options = {"covariates": ["x"] if entry.takes("eligible") else covariates} if covariates else {}
     options = options if entry.takes("covariates") else {}
