@@ -99,3 +99,8 @@ def elapsed(time: Floats | float, since: Floats | float = 0) -> Floats:
 def is_evenly_spaced(times: Floats) -> bool:
     steps = np.diff(times)
     return bool(np.allclose(steps, steps[0], rtol=1e-6, atol=0))
+
+
+def is_as_typed(stored: Floats, typed: Floats) -> Bools:
+    """Are a column's values those that the user names? They may have been stored as float32."""
+    return (stored == typed) | (stored == typed.astype(np.float32))

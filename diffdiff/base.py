@@ -138,6 +138,8 @@ class Fittable(BaseEstimator, ABC, Generic[F]):
 class OnData(Fittable[F]):
     """One that reads a frame."""
 
+    _reads_partly: ClassVar[bool] = False  # does it keep a row that lacks the outcome or the treatment?
+
     outcome: str | None = None
     unit: str | None = None
     time: str | None = None

@@ -78,3 +78,24 @@ def test_factor_panel():
     for wrong in ({"n_treated": 50}, {"start": 31}):
         with pytest.raises(ValueError, match=next(iter(wrong))):
             make_factor_panel(**wrong)
+
+
+def test_doses():
+    df, untreated = (
+        dd.datasets.make_doses(effect=e, curvature=e, growth=e, n_levels=4, random_state=0) for e in (2, 0)
+    )
+    assert_allclose(df.outcome - untreated.outcome, df.true_effect, atol=1e-12)
+    assert_allclose(df.true_effect, 2 * df.treatment * (1 + df.time - df.first_treat + df.dose))
+    assert (df.treatment == df.dose * (df.time >= df.first_treat)).all()
+    assert sorted(df.dose.unique()) == [0, 0.25, 0.5, 0.75, 1]
+
+
+def test_switching():
+    df, untreated = (
+        dd.datasets.make_switching(effect=e, carryover=e / 2, n_levels=3, random_state=0) for e in (2, 0)
+    )
+    before = df.groupby("unit").treatment.shift()
+    assert_allclose(df.outcome - untreated.outcome, df.true_effect, atol=1e-12)
+    assert_allclose(df.true_effect, 2 * df.treatment + before.fillna(df.treatment))
+    assert (df.treatment != before)[before.notna()].mean() == pytest.approx(0.15, abs=0.02)
+    assert sorted(df.treatment.unique()) == [0, 1, 2]

@@ -14,7 +14,7 @@ from diffdiff.data.rows import Rows, rows_of
 from diffdiff.data.sites import Usage
 from diffdiff.errors import Notes, count
 
-_DIGITS = 12  # to which a mean of treatments is rounded, so that equal means compare as equal
+_NOISE = 1e-13  # treatments that differ by this share of the largest differ by rounding alone
 
 
 class Cells(NamedTuple):
@@ -25,6 +25,24 @@ class Cells(NamedTuple):
     x: Floats  # (terms, periods, units)
     w: Floats  # (periods, units) the sum of the rows' weights
     n_rows: Ints  # (periods, units)
+
+    def without_rounding_noise(self, notes: Notes) -> Self:
+        """Let 0.1 + 0.2 be 0.3, so that it is no change. Of such values, the most frequent stands for all."""
+        known = ~np.isnan(self.d)
+        if (self.d == np.rint(self.d))[known].all():
+            return self
+        values, counts = np.unique(self.d[known], return_counts=True)
+        is_new = np.diff(values, prepend=-np.inf) > _NOISE * abs(values).max()
+        if is_new.all():
+            return self
+        chosen = np.lexsort((-counts, group := np.cumsum(is_new) - 1))[is_new]
+        d = self.d.copy()
+        d[known] = values[chosen][group][np.searchsorted(values, self.d[known])]
+        notes.add(
+            "Took treatments that differ by rounding alone as equal, in "
+            f"{count((d != self.d)[known].sum(), 'cell')}."
+        )
+        return self._replace(d=d)
 
     def note_averaged(self, notes: Notes) -> None:
         if n := int((self.n_rows > 1).sum()):
@@ -99,7 +117,7 @@ class TreatedRows:
         n_rows = np.bincount(position[w > 0], minlength=shape[0] * shape[1])
         several = n_rows.max() > 1
 
-        def means(values: Any, rounded: bool = False) -> Floats:
+        def means(values: Any) -> Floats:
             known = np.isfinite(values) & (w > 0)
             some = slice(None) if known.all() else known
             at, values, weights = position[some], values[some], w[some]
@@ -110,13 +128,11 @@ class TreatedRows:
                 table += ratio(
                     np.bincount(at, weights * gaps, len(table)), np.bincount(at, weights, len(table))
                 )
-                if rounded and len(mixed := at[gaps != 0]):
-                    table[mixed] = table[mixed].round(_DIGITS - int(np.ceil(np.log10(abs(values).max()))))
             return table.reshape(shape)
 
         return Cells(
             y=means(rows.y),
-            d=means(self.reader.values("treatment"), rounded=True),
+            d=means(self.reader.values("treatment")),
             x=np.array([means(values) for values in rows.covariates]).reshape(-1, *shape),
             w=np.bincount(position, w, len(n_rows)).astype(float, copy=False).reshape(shape),
             n_rows=n_rows.reshape(shape),

@@ -69,15 +69,17 @@ class WeightsResults(Findings):
 
     def summary(self) -> Summary:
         """The weights on one page, for a terminal or a notebook."""
-        opposite = self.sd_for_opposite_sign
         facts = [
             ("Coefficient", f"{self.coefficient:.4g}"),
             ("Positive weights", f"{self.n_positive:,}, which add up to {1 - self.sum_negative:.4f}"),
             ("Negative weights", f"{self.n_negative:,}, which add up to {self.sum_negative:.4f}"),
         ]
         spreads = [
-            ("The ATT could be 0", _spread(self.sd_for_zero, "the weights are those of the ATT")),
-            ("Every sign could differ", _spread(opposite, "no weight is negative")),
+            ("Sd of effects for an ATT of 0", f"{self.sd_for_zero:.4g}"),
+            (
+                "Sd for the opposite sign in all",
+                f"{self.sd_for_opposite_sign:.4g}" if self.n_negative else "none, as no weight is negative",
+            ),
         ]
         return self._page("TWFEWeights", [Facts([*self._settings, *facts]), Facts(spreads)])
 
@@ -169,11 +171,3 @@ def _least_spreads(weights: Floats, shares: Floats) -> tuple[float, float]:
     p_k, s_k, t_k = (np.cumsum((share * w**power)[::-1])[::-1][1:] for power in range(3))
     k = np.argmax(w[1:] < -s_k / (1 - p_k))
     return for_zero, 1 / np.sqrt(t_k[k] + s_k[k] ** 2 / (1 - p_k[k]))
-
-
-def _spread(sd: float, otherwise: str) -> str:
-    return (
-        f"if the cells' effects have a standard deviation of {sd:.4g}"
-        if np.isfinite(sd)
-        else f"not if {otherwise}"
-    )

@@ -10,11 +10,13 @@ from diffdiff import parameters as p
 from diffdiff.arrays import Floats, Ints, is_evenly_spaced
 from diffdiff.base import Estimator, R, estimator
 from diffdiff.data.periods import Timeline
+from diffdiff.data.roles import Roles
 from diffdiff.data.sites import Sites, Usage
 from diffdiff.data.treatments import ScoredUnits
 from diffdiff.errors import Notes
 from diffdiff.inference.survey_summary import SurveySummary
 from diffdiff.inference.variance import Variance
+from diffdiff.results.effects import Footing
 from diffdiff.results.ratios import Ratios, Sums
 from diffdiff.vocabulary import VOCABULARY, Parameter
 
@@ -32,9 +34,13 @@ HORIZONS = {
         p.DRAWS, "int, default 0", "Multiplier bootstrap draws, for `band` alone. 0 gives an analytic one."
     ),
 }
-DETRENDED = (
+_DETRENDED = (
     "with unit_trends=True its placebos are measured from each unit's own trend, and not from one reference "
     "period. Refit without it."
+)
+_RESCALED = (
+    "With {}=True each event time is divided by the dose so far. A steady gap in trends is then no straight "
+    "line in these rows, and the restrictions mean something else. Refit without it."
 )
 
 
@@ -63,6 +69,14 @@ class ByHorizon(Estimator[R]):
         self, units: ScoredUnits, sites: Sites | None, usage: Callable[[], Usage], notes: Notes
     ) -> Variance:
         return replace(self._variance_of(units.n_clusters, sites, usage, notes), band_only=True)
+
+    def _footing(self, references: tuple[float, ...], rescaling: str) -> Footing:
+        """`rescaling` names the option that divides by a dose that grows with the horizon."""
+        unfit = _DETRENDED if self.unit_trends else ""
+        caution = _RESCALED.format(rescaling) if getattr(self, rescaling) else ""
+        return Footing(
+            type(self).__name__, Roles.of(self).design is not None, references, unfit=unfit, caution=caution
+        )
 
     def _ratios(
         self, scored: Scored, units: ScoredUnits, variance: Variance, refit: Callable[[Floats], Sums]

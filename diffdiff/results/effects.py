@@ -98,6 +98,7 @@ class EffectsData:
     inverted: Mapping[int, Inverted] | None = None  # the rows that a wild bootstrap has tested
     footing: Footing | None = None
     doses: DoseAxis | None = None
+    spanning: Bools | None = None  # the rows from which all the others follow, where some do
 
     def take(self, rows: Ints) -> Self:
         tests = self.inverted or {}
@@ -108,6 +109,7 @@ class EffectsData:
             covariance=self.covariance.take(rows),
             reference=self.reference[rows],
             after=self.after[rows],
+            spanning=None,
             inverted={new: tests[old] for new, old in enumerate(rows.tolist()) if old in tests},
         )
 
@@ -212,7 +214,8 @@ class Effects:
 
     def wald_test(self) -> HypothesisTest:
         """Test that the effects with a standard error are all 0."""
-        rows = np.flatnonzero(np.isfinite(self._se))
+        spanning = self._data.spanning
+        rows = np.flatnonzero(np.isfinite(self._se) & (spanning is None or spanning))
         return wald_test(self._data.values[rows], self._data.covariance.take(rows), self._data.reporting.df)
 
     def contrast(self, weights: Mapping[Hashable, float]) -> Estimate:

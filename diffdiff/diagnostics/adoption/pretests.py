@@ -147,7 +147,9 @@ def _qug(regressions: list[Regression], notes: Notes) -> pd.DataFrame:
 
 
 def _yatchew(sample: Sample, fits: list[NullFit], notes: Notes) -> Floats:
-    if np.ptp(sample.units.weight) > 0 or sample.source.sampled_clusters() is not None:
+    # Frequency weights have become copies of units, which would be one another's neighbours.
+    has_copies = sample.source.reader.usable.roles.copies_units
+    if has_copies or np.ptp(sample.units.weight) > 0 or sample.source.sampled_clusters() is not None:
         notes.add("Yatchew's test is NaN, as it has no theory for weights or clusters. QUG ignores them.")
         return np.full((len(fits), 2), np.nan)
     return np.array([fit.yatchew() for fit in fits])

@@ -16,7 +16,7 @@ from diffdiff.data.formulas import Formula
 from diffdiff.data.frames import Table
 from diffdiff.data.observations import Reader
 from diffdiff.data.periods import read_periods
-from diffdiff.data.reading import read_columns
+from diffdiff.data.reading import Usable, read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.diagnostics.placebo.timing import Adoption, Doses, Flag, Layout, Paths, Timing
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples
@@ -35,15 +35,21 @@ class Assignment:
             )
         if roles.survey is not None and roles.weight_type == "frequency":  # so that no row is repeated
             roles = replace(roles, survey=replace(roles.survey, weight_type="precision"))
-        usable = read_columns(frame, roles.with_survey(), "drop", Notes(), dose=True)
         self.anticipation = float(elapsed(getattr(estimator, "anticipation", 0)))
         if roles.dose is not None:  # no deal may bring back the units that the estimator drops for their dose
-            dosed = find_doses(usable, "drop", self.anticipation, Notes())
+            dosed = find_doses(usable := self._read(roles), "drop", self.anticipation, Notes())
             lacking = np.arange(len(frame))[usable.rows][dosed.lacking[dosed.reader.units.codes]]
             self.frame = frame = frame.iloc[np.setdiff1d(np.arange(len(frame)), lacking)]
-            usable = read_columns(frame, roles.with_survey(), "drop", Notes(), dose=True)
-        self.reader = Reader(usable, Notes())
+        self.reader = Reader(self._read(roles), Notes())
         self.usable = np.arange(len(frame))[self.reader.usable.rows]
+
+    def _read(self, roles: Roles) -> Usable:
+        """Every row whose timing the estimator would read, so that none keeps its real one in a deal."""
+        partly = getattr(self.estimator, "_reads_partly", False)
+        usable = read_columns(self.frame, roles.with_survey(), "drop", Notes(), dose=True, partly=partly)
+        return (
+            usable.take(np.isfinite(usable.playing("treatment")[0].values.to_numpy())) if partly else usable
+        )
 
     def timing(self, assignment: Hashable, notes: Notes) -> tuple[Column, Timing]:
         """The groups' column, and their timing."""

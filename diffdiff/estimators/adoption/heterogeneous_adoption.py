@@ -14,20 +14,20 @@ from diffdiff.arrays import Floats
 from diffdiff.base import estimator
 from diffdiff.data.roles import Roles
 from diffdiff.errors import DataError, Notes, ParameterError, count, quoted
-from diffdiff.estimators.adoption.designs import DESIGNS, FEW_UNITS, choose_design
+from diffdiff.estimators.adoption.designs import DESIGNS, choose_design, warn_of_lone_sides
 from diffdiff.estimators.adoption.local_polynomial import FEWEST, KERNELS, Boundary
 from diffdiff.estimators.adoption.mass_point import bias_reduced, homoskedastic
 from diffdiff.estimators.adoption.sample import Regression, Sample, read_sample, warn_of_untreated
 from diffdiff.estimators.adoption.slopes import BoundarySlope, MassPointSlope, Slope
-from diffdiff.estimators.horizons import DETRENDED, HORIZONS, ByHorizon, Scored, survey_summary
+from diffdiff.estimators.horizons import HORIZONS, ByHorizon, Scored, survey_summary
 from diffdiff.inference.sandwich import CLUSTERED
 from diffdiff.inference.variance import ROUNDING, Variance
 from diffdiff.results.adoption import AdoptionResults
 from diffdiff.results.aggregation import event_labels
-from diffdiff.results.effects import Footing
 from diffdiff.results.ratios import Ratios, Sums
 from diffdiff.vocabulary import NAMED_VCOV, Parameter
 
+FEW_UNITS = 100
 _DETAILS = ["uncorrected", "bandwidth", "n_in_bandwidth", "minimum_dose", "n_units"]
 
 
@@ -91,9 +91,11 @@ class HeterogeneousAdoptionDiD(ByHorizon[AdoptionResults]):
         regressions = sample.regressions(
             self.n_effects, self.n_placebos, self.unit_trends, self.cumulative_dose, notes
         )
-        design = choose_design(self.design, sample.first_doses, self.alpha, notes)
+        design = choose_design(self.design, regressions, self.alpha, notes)
         vcov = self._named_vcov(design, sample)
-        if vcov is None and (fewest := min(len(each.units) for each in regressions)) < FEW_UNITS:
+        if vcov is not None:
+            warn_of_lone_sides(regressions, sample.source.sampled_clusters(), notes)
+        elif (fewest := min(len(each.units) for each in regressions)) < FEW_UNITS:
             notes.warn(f"With {count(fewest, 'unit')}, fewer than {FEW_UNITS}, the intervals run short.")
 
         slopes, scored, details = self._estimate(sample, regressions, design, vcov, notes)
@@ -105,10 +107,9 @@ class HeterogeneousAdoptionDiD(ByHorizon[AdoptionResults]):
         if vcov is not None and sites is None:
             ratios = _as_regression(ratios, scored, sample, slopes, vcov, notes)
         references = (-2.0, -1.0) if self.unit_trends else (-1.0,)
-        by_design, unfit = Roles.of(self).design is not None, DETRENDED * bool(self.unit_trends)
         return AdoptionResults._from_ratios(
             ratios,
-            Footing(type(self).__name__, by_design, references, unfit=unfit),
+            self._footing(references, "cumulative_dose"),
             notes,
             n_obs=int(np.count_nonzero(~np.isnan(sample.y[:, used]))),
             n_units=len(units),

@@ -34,7 +34,7 @@ KERNELS = {
 
 
 class Fit(NamedTuple):
-    """On the powers of u = x / h, in its window of n units."""
+    """On the powers of x over h, or over the largest x if that is less, in its window of n units."""
 
     rows: Floats  # (order + 1, n) l: each coefficient is its row times y
     coefficients: Floats
@@ -57,7 +57,10 @@ class Boundary:
                 f"a bandwidth of {h:.3g} holds {count(n_distinct, 'distinct dose')}, and a fit needs "
                 f"{order + 1}."
             )
-        powers, root = np.vander(self.x[:n] / h, order + 1, increasing=True), np.sqrt(weights[:n])
+        powers, root = (
+            np.vander(self.x[:n] / min(h, self.x[-1]), order + 1, increasing=True),
+            np.sqrt(weights[:n]),
+        )
         q, r = linalg.qr(powers * root[:, None], mode="economic", overwrite_a=True, check_finite=False)
         rows = linalg.solve_triangular(r, np.eye(order + 1)) @ q.T * root
         coefficients = rows @ self.y[:n]

@@ -45,10 +45,6 @@ class Sample:
     def treatment(self) -> Column:
         return self.source.reader.columns["treatment"]
 
-    @property
-    def first_doses(self) -> Floats:
-        return self.d[self.start][~np.isnan(self.d[self.start])]
-
     def label_order(self) -> Ints:
         return label_order(self.source.rows.units.labels)
 
@@ -105,6 +101,11 @@ def read_sample(df: Any, roles: Roles, missing: str, unit_trends: bool, notes: N
         )
         source, y, d = _tables(Reader(usable.take(~earlier[units.codes]), found := Notes()))
         start = _last_adoption(d, source.reader)[0]
+        if len(np.unique(d[start][~np.isnan(d[start])])) < 2:
+            raise source.reader.columns["treatment"].error(
+                f"has several dates of adoption, and the last, {date}, has too few units to fit. Leave these "
+                "out, or use ChaisemartinDHaultfoeuille."
+            )
     rows, weight = source.rows, source.reader.unit_weights()
     notes.take_over(found.texts, found.warnings)
     note_uneven(rows.timeline, unit_trends, notes)

@@ -1,7 +1,6 @@
 """The parameters of `ContinuousDiD`, and its fit on one screen."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -113,7 +112,6 @@ class ContinuousDiD(Estimator[ContinuousResults]):
         curves = fit_curves(sample, cells, effects, basis, variance, doses.values.max())
         doses.report_singular(curves.singular, self.rank_deficient_action, notes)
         grid = doses.grid(self.dose_grid, basis, curves.counted, notes)
-        axis = doses.axis(bool(self.discrete))
         return ContinuousResults._from_cells(
             effects,
             notes,
@@ -124,7 +122,7 @@ class ContinuousDiD(Estimator[ContinuousResults]):
             base_period=self.base_period,
             anticipation=anticipation,
             _slopes=curves.slopes,
-            _curves={target: replace(each, doses=axis) for target, each in curves.at(grid).items()},
+            _curves=curves.at(grid, doses.axis(bool(self.discrete))),
             _settings=(
                 self._describe_outcome(self.outcome),
                 ("Method", f"{_describe(basis)}, {count(len(sample.terms), 'covariate')}"),

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from diffdiff.arrays import Bools, Floats, Sparse, ratio
 from diffdiff.estimators.continuous.basis import Basis
@@ -18,7 +18,7 @@ from diffdiff.estimators.staggered.sample import Sample
 from diffdiff.inference.covariance import Covariance
 from diffdiff.inference.variance import Variance
 from diffdiff.results.continuous import Coefficients, DoseCells
-from diffdiff.results.effects import EffectsData
+from diffdiff.results.effects import DoseAxis, EffectsData
 
 
 @dataclass(frozen=True)
@@ -30,16 +30,30 @@ class Curves:
     counted: Bools  # (cohorts,) those with an effect from adoption on
     singular: Bools  # (cohorts,)
 
-    def at(self, grid: Floats) -> dict[str, EffectsData]:
+    def at(self, grid: Floats, axis: DoseAxis) -> dict[str, EffectsData]:
         """ATT(d) and ACRT(d)."""
         basis, cohorts = self.basis, range(len(self.counted))
         covered = np.array([basis.covers(grid, g) for g in cohorts]) & self.counted[:, None]
         levels, slopes = [basis.values(grid)] * len(cohorts), [basis.slopes(grid, g) for g in cohorts]
         per_dose = replace(self.coefficients, reporting=self.slopes.reporting)
-        return {
-            "att": self.coefficients.curve(levels, covered, grid, self.effects.att()),
-            "acrt": per_dose.curve(slopes, covered, grid, self.slopes.att()),
+        curves = {
+            "att": (self.coefficients.curve(levels, covered, grid, self.effects.att()), levels[0]),
+            "acrt": (per_dose.curve(slopes, covered, grid, self.slopes.att()), slopes[0]),
         }
+        return {
+            target: replace(
+                curve, doses=axis, spanning=None if axis.discrete else _spanning(design * covered.any(axis=0))
+            )
+            for target, (curve, design) in curves.items()
+        }
+
+
+def _spanning(design: Floats) -> Bools:
+    """A spline's values at a few doses fix it at all the others, so a joint test takes only those."""
+    order = linalg.qr(design, mode="r", pivoting=True)[1]
+    return np.isin(
+        np.arange(design.shape[1]), order[: np.linalg.matrix_rank(design, tol=1e-10 * abs(design).max())]
+    )
 
 
 def fit_curves(

@@ -1,11 +1,11 @@
 """The treated units' doses, and what follows from them alone: the basis, the grid and their cautions."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.arrays import Bools, Floats, Ints, is_as_typed, one_for_each
 from diffdiff.data.layouts import Panel
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text
 from diffdiff.estimators.continuous.basis import Basis, Levels, Spline
@@ -22,18 +22,20 @@ class Doses(NamedTuple):
 
     values: Floats
     cohort: Ints
+    cluster: Ints  # or a survey's PSU
     cohort_labels: tuple[object, ...]
     source: str  # the column, for messages
 
     @classmethod
     def of(cls, sample: Sample, source: str) -> Self:
-        def treated(chunk: Panel) -> tuple[Floats, Ints]:
+        def treated(chunk: Panel) -> tuple[Floats, Ints, Ints]:
             assert chunk.dose is not None
-            rows = chunk.rows(0, chunk.n_cohorts - 1)
-            return chunk.dose[rows], chunk.cohort[rows]
+            rows, stages = chunk.rows(0, chunk.n_cohorts - 1), sample.sites.stages if sample.sites else []
+            cluster = stages[0].of_site[chunk.site] if stages else chunk.key.view(np.int64)
+            return chunk.dose[rows], chunk.cohort[rows], cluster[rows]
 
-        values, cohort = map(np.concatenate, zip(*sample.chunks.each(treated, "Doses"), strict=True))
-        return cls(values, cohort, sample.cohort_labels[:-1], source)
+        values, cohort, cluster = map(np.concatenate, zip(*sample.chunks.each(treated, "Doses"), strict=True))
+        return cls(values, cohort, cluster, sample.cohort_labels[:-1], source)
 
     def spline(self, degree: int, n_knots: int, notes: Notes) -> Spline:
         if (n_distinct := len(np.unique(self.values))) <= FEW_DOSES:
@@ -58,9 +60,12 @@ class Doses(NamedTuple):
                 f"{MOST_LEVELS}. Round them, or pass discrete=False."
             )
         levels = Levels.of(self.values, self.cohort)
-        if (single := levels.counts == 1).any():
+        cell = self.cohort * len(levels) + np.searchsorted(levels.levels, self.values)
+        elsewhere = self.cluster != one_for_each(cell, levels.counts.size, self.cluster)[cell]
+        spread = np.bincount(cell, elsewhere, levels.counts.size).reshape(levels.counts.shape) > 0
+        if (single := (levels.counts > 0) & ~spread).any():
             notes.warn(
-                f"In {self.name(single.any(axis=1))}, one unit alone has one of the doses "
+                f"In {self.name(single.any(axis=1))}, one unit or cluster alone has one of the doses "
                 f"{examples(levels.levels[single.any(axis=0)])}. Standard errors there leave out its noise."
             )
         return levels
@@ -100,7 +105,7 @@ class Doses(NamedTuple):
         text += " The curves, `acrt` and every other average of these slopes are NaN. `att` stands."
         (notes.warn if action == "warn" else notes.add)(text)
 
-    def name(self, cohorts: Bools) -> str:
+    def name(self, cohorts: Any) -> str:
         labels = [self.cohort_labels[g] for g in np.flatnonzero(cohorts)]
         return f"the cohort{'s' * (len(labels) > 1)} {examples(labels)}"
 
@@ -109,8 +114,7 @@ class Doses(NamedTuple):
     ) -> Floats:
         grid = basis.levels
         if given is not None:
-            # A dose that was stored as float32 is still that dose.
-            matches = np.isclose(np.c_[given], grid, rtol=1e-7, atol=0)
+            matches = is_as_typed(grid, np.array(given, dtype=float)[:, None])
             if not (known := matches.any(axis=1)).all():
                 raise ParameterError(
                     f"`dose_grid` holds {examples(np.asarray(given)[~known])}, but with discrete=True it "

@@ -12,7 +12,7 @@ from diffdiff.arrays import Floats
 from diffdiff.base import estimator
 from diffdiff.data.roles import Roles
 from diffdiff.errors import DataError, Notes, ParameterError, count, quoted
-from diffdiff.estimators.horizons import DETRENDED, ByHorizon, Scored, cut, note_uneven, survey_summary
+from diffdiff.estimators.horizons import ByHorizon, Scored, cut, note_uneven, survey_summary
 from diffdiff.estimators.switching import cautions
 from diffdiff.estimators.switching.effects import SIGNS, Piece
 from diffdiff.estimators.switching.heterogeneity import predict_effects
@@ -26,10 +26,6 @@ from diffdiff.results.ratios import Sums
 from diffdiff.results.switching import SwitchingResults
 
 _PATHS = p.some(p.NUMBERS, "a list of tuples of numbers")
-_NORMALIZED = (
-    "With normalized=True each event time is divided by its own dose, so a steady gap in trends is no "
-    "straight line in these rows, and the restrictions mean something else. Refit without it."
-)
 
 
 @estimator
@@ -86,6 +82,7 @@ class ChaisemartinDHaultfoeuille(ByHorizon[SwitchingResults]):
     2
     """
 
+    _reads_partly: ClassVar[bool] = True
     _rules: ClassVar[Mapping[str, p.Rule]] = {
         **dict.fromkeys(("normalized", "keep_crossing"), p.FLAG),
         **dict.fromkeys(("trend_groups", "heterogeneity"), p.optional(p.COLUMNS)),
@@ -133,11 +130,11 @@ class ChaisemartinDHaultfoeuille(ByHorizon[SwitchingResults]):
 
         pieces = study.pieces(*size)
         n_switchers = np.reshape([piece.n_switchers for piece in pieces], (-1, len(SIGNS))).sum(axis=1)
-        cautions.report_switchers(study, horizons(*size), n_switchers, notes)
+        cautions.report_switchers(study, sample.cells, horizons(*size), n_switchers, notes)
         variance = self._variance(sample.units, sample.rows.sites, sample.usage, notes)
         scored = self._scored(sample, size, pieces)
         ratios = self._ratios(scored, sample.units, variance, partial(self._refit, sample, size, None))
-        footing = self._footing()
+        footing = self._footing((-1.0,), "normalized")
         return SwitchingResults._from_ratios(
             ratios,
             footing,
@@ -220,11 +217,6 @@ class ChaisemartinDHaultfoeuille(ByHorizon[SwitchingResults]):
         return predict_effects(
             effects, switchers, horizons(*size), sample.traits, sample.weight, action, notes
         )
-
-    def _footing(self) -> Footing:
-        by_design = Roles.of(self).design is not None
-        unfit, caution = DETRENDED * bool(self.unit_trends), _NORMALIZED * bool(self.normalized)
-        return Footing(type(self).__name__, by_design, (-1.0,), unfit=unfit, caution=caution)
 
     def _describe_method(self, n_terms: int) -> str:
         options = "direction", "control_group", "normalized", "same_switchers", "unit_trends", "trend_groups"

@@ -105,7 +105,9 @@ class Comparison:
         return self.period * len(self.panel) + self.unit
 
     def _at(self, table: Floats, back: int) -> Floats:
-        return table.reshape(*table.shape[:-2], -1).take(self._position - back * len(self.panel), axis=-1)
+        return table.reshape(*table.shape[:-2], self.panel.y.size).take(
+            self._position - back * len(self.panel), axis=-1
+        )
 
 
 def _mean_and_size(z: Floats, w: Floats, group: Ints, cluster: Ints | None) -> tuple[Floats, Ints]:

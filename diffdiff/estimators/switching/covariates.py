@@ -1,91 +1,114 @@
-"""Take out of the outcome what covariates predict, by a regression on each baseline's unchanged units."""
+"""Take out of the outcome what covariates predict, by a regression on each baseline's unchanged units.
+
+Under `baseline_degree`, the further terms 1{t ≥ j} b^k are never built. A one-period change holds just one of
+them for each power, so the design is sparse.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
-from diffdiff.arrays import Bools, Floats, Ints, ratio, renumber
+from diffdiff.arrays import Bools, Floats, Ints, Sparse, ratio, renumber
 from diffdiff.data.design import condition
 from diffdiff.estimators.switching.comparison import Comparison
 from diffdiff.estimators.switching.panel import SwitchPanel
 from diffdiff.linalg.least_squares import RANK_TOLERANCE, Inverse, invert
-from diffdiff.linalg.matrices import one_a_row
+from diffdiff.linalg.matrices import one_a_row, scale_rows
 
 _FLAT = 1e-11  # a covariate whose changes vary by this share of its own spread has none
+
+
+class _Regression(NamedTuple):
+    design: Sparse  # (changes, baselines × terms) less its groups' means
+    inverse: Inverse  # (baselines,) of H
+    slopes: Floats  # (baselines, terms)
+    residuals: Floats  # (changes,) times κ
+
+
+class _Changes(NamedTuple):
+    """The one-period changes of the unchanged units. The terms are the covariates, then (date, power)."""
+
+    values: Floats  # (changes, covariates + powers + 1) with ΔY last
+    term: Ints  # (changes, covariates + powers)
+    w: Floats
+    base: Ints
+    shape: tuple[int, int]  # baselines and terms
+
+    def regress(self, group: Ints) -> _Regression:
+        """For each baseline, with an effect for each group."""
+        (n, width), n_terms = self.term.shape, self.shape[1]
+        groups, group = renumber(group, int(group.max(initial=0)) + 1)
+        means = one_a_row(group, len(groups), self.w).T @ self.values / np.bincount(group, self.w)[:, None]
+        values, size = self.values - means[group], np.bincount(group)[group]
+        places = (self.base[:, None] * n_terms + self.term).ravel(), width * np.arange(n + 1)
+        design = sparse.csr_array((values[:, :-1].ravel(), *places), (n, self.shape[0] * n_terms))
+
+        products, grams = (
+            (design.T @ scale_rows(design, self.w)).tocoo(),
+            np.zeros((design.shape[1], n_terms)),
+        )
+        grams[products.row, products.col % n_terms] = products.data
+        grams, weight = grams.reshape(*self.shape, n_terms), np.bincount(self.base, self.w, self.shape[0])
+        floor = np.maximum(RANK_TOLERANCE * np.diagonal(grams, axis1=1, axis2=2), weight[:, None] * _FLAT**2)
+        inverse = invert(grams, floor=floor)
+        slopes = inverse.solve((self.w * values[:, -1] @ design).reshape(self.shape))
+        residuals = values[:, -1] - design @ slopes.ravel()
+        return _Regression(design, inverse, slopes, np.sqrt(size / np.maximum(size - 1, 1)) * residuals)
 
 
 @dataclass(frozen=True)
 class Adjustment:
     panel: SwitchPanel  # with Y − θ'X as its outcome
+    powers: Floats  # (units, powers) of the baseline
     theta: Floats  # (baselines, terms)
-    influence: Floats  # (units, terms) of each unit on the θ of its own baseline
-    kept: Bools  # (baselines, terms)
+    inverse: Inverse
+    scores: Sparse  # (units, baselines × terms) Σ N Ẋ κ e
+    fitted_dates: Ints  # those from which some unchanged unit is seen into the next period
 
     @classmethod
-    def of(cls, panel: SwitchPanel) -> Self:
+    def of(cls, panel: SwitchPanel, degree: int) -> Self:
         x = np.concatenate([panel.seen[None], np.where(panel.seen, panel.x, 0)])
         if panel.seen.any():
             condition(x, panel.seen)
-        x, n_bases = x[1:], int(panel.base.max()) + 1
+        centred = panel.baseline - np.median(panel.baseline)  # which changes no estimate
+        x, powers = x[1:], ratio(centred, abs(centred).max())[:, None] ** np.arange(1, degree + 1)
+
         before, unit = np.nonzero(panel.seen[:-1] & panel.seen[1:] & panel.unchanged[1:])
-        changes = np.vstack([a[..., before + 1, unit] - a[..., before, unit] for a in (x, panel.y)])
+        dx, dy = (table[..., before + 1, unit] - table[..., before, unit] for table in (x, panel.y))
         w, base, date = panel.w[before + 1, unit], panel.base[unit], before + panel.date[unit]
+        term = np.arange(len(x) + degree) + np.outer(date, np.repeat([0, degree], [len(x), degree]))
+        shape = int(panel.base.max()) + 1, len(x) + degree * (panel.n_dates - 1)
+        changes = _Changes(np.column_stack([dx.T, powers[unit], dy]), term, w, base, shape)
+        design, inverse, theta, _ = changes.regress(date * panel.n_strata + panel.stratum[unit])
+        residuals = changes.regress(date * shape[0] + base).residuals
+        scores = one_a_row(unit, len(panel), w * residuals).T @ design
 
-        within_strata = _demeaned(changes, w, date * panel.n_strata + panel.stratum[unit])[0]
-        theta, inverse = _regress(within_strata, w, base, n_bases)
-        # The residuals are those of the same regression with an effect for each period alone.
-        within_periods, n = _demeaned(changes, w, date * n_bases + base)
-        slopes = _regress(within_periods, w, base, n_bases)[0]
-        residual = within_periods[-1] - np.einsum("ik,ki->i", slopes[base], within_periods[:-1])
-        scores = _sums(
-            within_strata[:-1] * (w * np.sqrt(n / np.maximum(n - 1, 1)) * residual), unit, len(panel)
-        )
-        influence = _solve_each(inverse, panel.base, scores)
+        steps = np.pad(theta[0, len(x) :].reshape(panel.n_dates - 1, degree).cumsum(axis=0), ((1, 0), (0, 0)))
+        trends = (steps[np.arange(panel.n_periods)[:, None] + panel.date] * powers).sum(axis=2)
+        y = panel.y - np.einsum("gk,ktg->tg", theta[panel.base, : len(x)], x) - trends
+        return cls(replace(panel, y=y, x=x), powers, theta, inverse, scores, np.unique(date))
 
-        y = panel.y - np.einsum("gk,ktg->tg", theta[panel.base], x)
-        return cls(replace(panel, y=y, x=x), theta, influence, inverse.kept)
+    @property
+    def dropped(self) -> Bools:
+        """(baselines, covariates)."""
+        return ~self.inverse.kept[:, : len(self.panel.x)]
+
+    @property
+    def n_short_dates(self) -> int:
+        """Those whose unchanged units are too few for the polynomial."""
+        kept = self.inverse.kept[0, len(self.panel.x) :].reshape(self.panel.n_dates - 1, self.powers.shape[1])
+        return int((~kept[self.fitted_dates].all(axis=1)).sum())
 
     def error(self, comparison: Comparison) -> Floats:
         """(units,) what estimating θ takes from the scores of Σ a Z."""
-        panel = self.panel
-        m = _sums(comparison.a * comparison.difference(panel.x), panel.base[comparison.unit], len(self.theta))
-        return np.einsum("gk,gk->g", m[panel.base], self.influence) - (m * self.theta).sum() / panel.n_counted
-
-
-def with_baseline_trends(panel: SwitchPanel, degree: int) -> SwitchPanel:
-    """Add 1{t ≥ j} b^k for each period j but the first, and each power k. Centring b changes no estimate."""
-    b = panel.baseline - np.median(panel.baseline)
-    powers = ratio(b, abs(b).max()) ** np.arange(1, degree + 1)[:, None]
-    dates = np.arange(panel.n_periods)[:, None] + panel.date
-    steps = dates >= np.arange(1, dates.max() + 1)[:, None, None]
-    return replace(panel, x=np.concatenate([panel.x, *(steps * power for power in powers)]))
-
-
-def _sums(values: Floats, code: Ints, n: int) -> Floats:
-    """(n, columns), from (columns, cells)."""
-    return one_a_row(code, n).T @ values.T
-
-
-def _demeaned(values: Floats, w: Floats, group: Ints) -> tuple[Floats, Ints]:
-    """Less their weighted means by group, with the size of each cell's group."""
-    groups, group = renumber(group, int(group.max(initial=0)) + 1)
-    means = _sums(values * w, group, len(groups)) / np.bincount(group, w)[:, None]
-    return values - means[group].T, np.bincount(group)[group]
-
-
-def _regress(values: Floats, w: Floats, base: Ints, n_bases: int) -> tuple[Floats, Inverse]:
-    """The last column on the others, for each baseline."""
-    weighted = one_a_row(base, n_bases, w).T
-    products = np.stack([weighted @ (values * column).T for column in values[:-1]], axis=1)
-    grams, weight = products[..., :-1], weighted.sum(axis=1)[:, None]
-    floor = np.maximum(RANK_TOLERANCE * np.diagonal(grams, axis1=1, axis2=2), weight * _FLAT**2)
-    inverse = invert(grams, floor=floor)
-    return inverse.solve(products[..., -1]), inverse
-
-
-def _solve_each(inverse: Inverse, base: Ints, scores: Floats) -> Floats:
-    """H⁻¹ times each unit's (terms,) scores, with the H of its baseline."""
-    half = inverse.half
-    inner = np.column_stack([np.einsum("gi,gi->g", half[base, :, j], scores) for j in range(scores.shape[1])])
-    return np.column_stack([np.einsum("gj,gj->g", half[base, i], inner) for i in range(scores.shape[1])])
+        panel, a, unit, horizon = self.panel, comparison.a, comparison.unit, comparison.horizon
+        m = one_a_row(panel.base[unit], len(self.theta), a).T @ comparison.difference(panel.x).T
+        if self.powers.size:
+            date = comparison.period + panel.date[unit]
+            ends = one_a_row(date - horizon.back, panel.n_dates, a) - one_a_row(
+                date - horizon.lag, panel.n_dates, a
+            )
+            m = np.append(m, (ends.T @ self.powers[unit])[:0:-1].cumsum(axis=0)[::-1])[None]
+        return self.scores @ self.inverse.solve(m).ravel() - (m * self.theta).sum() / panel.n_counted

@@ -50,6 +50,10 @@ class SwitchPanel:
     def n_periods(self) -> int:
         return len(self.y)
 
+    @property
+    def n_dates(self) -> int:
+        return self.n_periods + int(self.date.max())
+
     @cached_property
     def n_strata(self) -> int:
         return int(self.stratum.max(initial=0)) + 1

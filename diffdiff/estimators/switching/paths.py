@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats
+from diffdiff.arrays import Bools, Floats, is_as_typed
 from diffdiff.errors import Notes, ParameterError, count
 from diffdiff.estimators.switching.panel import SwitchPanel
 
@@ -32,7 +32,7 @@ def choose_paths(
 
 
 def on_path(panel: SwitchPanel, path: Path) -> Bools:
-    return (_paths(panel, len(path) - 1) == path).all(axis=1)
+    return np.asarray(is_as_typed(_paths(panel, len(path) - 1), np.array(path, dtype=float)).all(axis=1))
 
 
 def _paths(panel: SwitchPanel, n_effects: int) -> Floats:
@@ -41,4 +41,8 @@ def _paths(panel: SwitchPanel, n_effects: int) -> Floats:
 
 
 def _tidy(path: Sequence[float]) -> Path:
-    return tuple(int(value) if value % 1 == 0 else float(value) for value in path)
+    """As a person would type it, also where the treatment was stored as float32."""
+    values = (
+        float(str(np.float32(value))) if float(np.float32(value)) == value else float(value) for value in path
+    )
+    return tuple(int(given) if given % 1 == 0 else value for given, value in zip(path, values, strict=True))

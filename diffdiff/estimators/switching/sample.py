@@ -71,13 +71,19 @@ class Sample:
         return Usage.of(self.used, len(rows.units), self.units.weight)._replace(squares=by_row.squares)
 
     def reweighted(self, multipliers: Floats) -> Study:
-        return Study.of(self.source.cells(multipliers), self.group, self.study.options, None, scored=False)
+        return Study.of(
+            self.source.cells(multipliers).without_rounding_noise(Notes()),
+            self.group,
+            self.study.options,
+            None,
+            scored=False,
+        )
 
 
 def read_sample(df: Any, roles: Roles, options: Options, missing: str, notes: Notes) -> Sample:
     reader = Reader(read_columns(df, roles, missing, notes, dose=True, partly=True), notes)
     source, group = TreatedRows(reader), trend_groups(reader)
-    cells = source.cells()
+    cells = source.cells().without_rounding_noise(notes)
     study = Study.of(cells, group, options, source.sampled_clusters(), scored=True)
     report_losses(study, cells, reader.units, notes)
     return Sample(source, cells, group, traits(reader, missing), study)

@@ -9,7 +9,7 @@ from diffdiff import progress
 from diffdiff.arrays import Bools, Ints
 from diffdiff.data.treatments import Cells
 from diffdiff.estimators.switching.comparison import Horizon
-from diffdiff.estimators.switching.covariates import Adjustment, with_baseline_trends
+from diffdiff.estimators.switching.covariates import Adjustment
 from diffdiff.estimators.switching.effects import NOBODY, SIGNS, PanelEffects, Piece
 from diffdiff.estimators.switching.panel import Losses, SwitchPanel, prepare
 from diffdiff.estimators.switching.paths import Path, on_path
@@ -48,9 +48,8 @@ class Study:
                 panel = panel.in_changes()
             if panel is None or len(panel) == 0:
                 return None
-            if options.baseline_degree is not None:
-                panel = with_baseline_trends(panel, options.baseline_degree)
-            adjustment = Adjustment.of(panel) if len(panel.x) else None
+            degree = options.baseline_degree or 0
+            adjustment = Adjustment.of(panel, degree) if len(panel.x) or degree else None
             settings = options.control_group == "never_treated", options.unit_trends, one_baseline
             return PanelEffects(
                 adjustment.panel if adjustment else panel, adjustment, *settings, cluster, len(group) * scored

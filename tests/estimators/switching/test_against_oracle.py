@@ -26,7 +26,7 @@ OPTIONS = {
 def draw(seed, n_units=70, n_periods=7):
     rng = np.random.default_rng(seed)
     df = dd.datasets.make_switching(n_units, n_periods, n_levels=3, switching=0.2, random_state=rng)
-    df = df.rename(columns={role: name for role, name in PATHS.items()})
+    df = df.rename(columns=PATHS)
     n, gaps = len(df), rng.choice([0, 0.05])
     df = df.assign(x=rng.normal(size=n), z=rng.normal(size=n), w=rng.uniform(0.5, 2, n), region=df.id % 2)
     df = df.assign(y=(df.y + df.x).mask(rng.random(n) < gaps), d=df.d.mask(rng.random(n) < gaps))
