@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import designs
 import diagnostics
+import doses
 import few_treated
 import pandas as pd
 from regressions import BESIDE_PEERS, LONG_FITS, OPTIONS
@@ -161,6 +162,19 @@ def staggered_growth() -> Iterator[list[str]]:
     return tenfold(GROWING)
 
 
+def doses_peers() -> Iterator[list[str]]:
+    yield ["", "rows", "diffdiff", "diff-diff", "moderndid", "times faster than the fastest peer"]
+    for name, (job, *fits) in doses.BESIDE_PEERS.items():
+        ours, *others = everyone = [fit and measure(fit, job) for fit in fits]
+        lead = min(other.seconds for other in others if other) / ours.seconds
+        costs = (cost(each) if each else "" for each in everyone)
+        yield [name, f"{job.n_units * job.n_periods:,}", *costs, f"{lead:.1f}"]
+
+
+def doses_growth() -> Iterator[list[str]]:
+    return tenfold(doses.GROWING)
+
+
 def surveys() -> Iterator[list[str]]:
     yield ["a million rows", "plain fit", "2,000 PSUs", "in plain fits", "80 replicates", "in plain fits"]
     for name, (job, fit) in designs.FITS.items():
@@ -210,7 +224,8 @@ def main() -> None:
     every = peers, growth, long, regressions, options, long_regressions, staggered, staggered_growth
     checks = diagnostics_peers, sensitivity, diagnostics.coverage, diagnostics.power
     few = synthetic, synthetic_defaults, few_treated.accuracy
-    tables = {table.__name__: table for table in (*every, *few, surveys, spatial, spatial_peer, *checks)}
+    dosed, variances = (doses_peers, doses_growth, doses.recovery), (surveys, spatial, spatial_peer)
+    tables = {table.__name__: table for table in (*every, *few, *dosed, *variances, *checks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
     chosen = parser.parse_args().tables or list(tables)

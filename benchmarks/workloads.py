@@ -34,10 +34,13 @@ class Workload:
     n_replicates: int = 0
     n_neighbours: int = 0  # of each unit's place, within CUTOFF
     n_treated: int = 0  # if any, of a panel with factors
+    treatment: str = "binary"  # or "doses", "doses for all" or "switching"
 
     @property
     def small(self) -> "Workload":
         """One that takes the same paths, to get imports and compilation out of the way."""
+        if self.treatment != "binary":
+            return replace(self, n_units=300)
         if self.n_treated:
             return replace(self, n_units=6, n_periods=6, n_treated=2, n_bootstrap=2)
         return replace(
@@ -54,6 +57,11 @@ class Workload:
             return dd.datasets.make_factor_panel(
                 self.n_units, self.n_periods, n_treated=self.n_treated, random_state=rng
             )
+        if self.treatment == "switching":
+            return dd.datasets.make_switching(self.n_units, self.n_periods, random_state=rng)
+        if self.treatment != "binary":
+            sizes = {"n_cohorts": self.n_cohorts, "never_treated": 0.3 * (self.treatment == "doses")}
+            return dd.datasets.make_doses(self.n_units, self.n_periods, **sizes, random_state=rng)
         simulate = dd.datasets.make_triple_difference if self.eligible else dd.datasets.make_staggered
         df = simulate(self.n_units, self.n_periods, n_cohorts=self.n_cohorts, growth=0.1, random_state=rng)
         if self.counts:

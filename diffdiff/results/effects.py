@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -40,6 +40,7 @@ class Reporting:
     progress: bool = True
     bins: tuple[float, ...] = ()  # the event times that also stand for those beyond them
     quantity: str = "Effect"
+    onset: str = "adoption"  # what event time counts from
 
     def single(self, value: float, covariance: Covariance) -> Estimate:
         se = covariance.se()[0] if np.isfinite(value) else np.nan
@@ -255,7 +256,7 @@ class Effects:
         if data.doses is not None:
             return plots.dose_response(frame, data.doses, data.reporting.subject, self.alpha, ax)
         on_a_line = is_event_time(data.labels) and np.isfinite(data.labels).all()
-        draw = plots.event_study if on_a_line else plots.intervals
+        draw = partial(plots.event_study, onset=data.reporting.onset) if on_a_line else plots.intervals
         return draw(frame, data.reporting.subject, self.alpha, ax)
 
     def __repr__(self) -> str:

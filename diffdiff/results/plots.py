@@ -39,13 +39,15 @@ _COMPARISONS = {
 }
 
 
-def event_study(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) -> Axes:
+def event_study(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None, onset: str) -> Axes:
     """Effects against event time, with the columns `band_lower`, `band_upper` and `pooled` too."""
     ax = axes(ax)
     e = frame.index.to_numpy(float)
     after, reference = frame["after"].to_numpy(), frame["reference"].to_numpy()
     handles = [
-        points(ax, e[rows], frame[rows], style, len(frame))
+        points(
+            ax, e[rows], frame[rows], style._replace(label=style.label.replace("adoption", onset)), len(frame)
+        )
         for rows, style in ((~after & ~reference, BEFORE), (after & ~reference, AFTER))
         if rows.any()
     ]
@@ -58,7 +60,7 @@ def event_study(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None
     if len(bins := e[frame["pooled"].to_numpy()]):
         signs = {end: "≤" if end < 0 else "≥" for end in bins}
         ax.xaxis.set_major_formatter(lambda x, _: f"{signs.get(x, '')}{x:g}".replace("-", "−"))
-    return finish(ax, "Time since adoption", subject, handles, alpha)
+    return finish(ax, f"Time since {onset}", subject, handles, alpha)
 
 
 def intervals(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) -> Axes:
@@ -92,7 +94,7 @@ def dose_response(frame: pd.DataFrame, doses: DoseAxis, subject: str, alpha: flo
         drawn = ax.plot(x, frame["estimate"], color=AFTER.colour, linewidth=2.2, label="Estimate")[0]
     # The bars are measured on the Axes, not on the data, and the effects make room for them.
     heights = _HISTOGRAM * doses.counts / doses.counts.max()
-    bars = StepPatch(heights, doses.edges, fill=True, color="0.8", linewidth=0, zorder=0)
+    bars = StepPatch(heights, doses.edges, fill=True, color=BEFORE.colour, alpha=0.35, linewidth=0, zorder=0)
     bars.set(transform=ax.get_xaxis_transform(), label="Treated units' doses")
     ax.add_artist(bars)
     ax.update_datalim([(doses.edges[0], 0), (doses.edges[-1], 0)])

@@ -24,6 +24,7 @@ from diffdiff.inference.sandwich import CLUSTERED
 from diffdiff.inference.variance import ROUNDING, Variance
 from diffdiff.results.adoption import AdoptionResults
 from diffdiff.results.aggregation import event_labels
+from diffdiff.results.effects import Reporting
 from diffdiff.results.ratios import Ratios, Sums
 from diffdiff.vocabulary import NAMED_VCOV, Parameter
 
@@ -119,6 +120,9 @@ class HeterogeneousAdoptionDiD(ByHorizon[AdoptionResults]):
             _fits=details,
             _settings=self._describe(design, vcov, variance),
         )
+
+    def _reporting(self, df: float) -> Reporting:
+        return replace(super()._reporting(df), quantity="Effect of one unit of dose")
 
     def _named_vcov(self, design: str, sample: Sample) -> str | None:
         """That of a mass point, or None. Raises for the options that the design has no use for."""

@@ -91,7 +91,12 @@ class Doses(NamedTuple):
         return grid
 
     def axis(self, discrete: bool) -> DoseAxis:
-        return DoseAxis(*np.histogram(self.values, _BARS), discrete)
+        edges = np.histogram_bin_edges(self.values, _BARS)
+        if discrete:  # a bar around each level, with nothing between them
+            levels = np.unique(self.values)
+            width = min(edges[1] - edges[0], 0.8 * np.diff(levels).min(initial=np.inf))
+            edges = np.add.outer(levels, [-width / 2, width / 2]).ravel()
+        return DoseAxis(*np.histogram(self.values, edges), discrete)
 
     def report_singular(self, singular: Bools, action: str, notes: Notes) -> None:
         if not singular.any():

@@ -1,6 +1,7 @@
 """The parameters of `ChaisemartinDHaultfoeuille`, and its fit on one screen."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -21,7 +22,7 @@ from diffdiff.estimators.switching.sample import Sample, read_sample
 from diffdiff.estimators.switching.study import DIRECTIONS, Options, horizons
 from diffdiff.inference.variance import Variance
 from diffdiff.results.aggregation import event_labels
-from diffdiff.results.effects import EffectsData, Footing
+from diffdiff.results.effects import EffectsData, Footing, Reporting
 from diffdiff.results.ratios import Sums
 from diffdiff.results.switching import SwitchingResults
 
@@ -154,6 +155,10 @@ class ChaisemartinDHaultfoeuille(ByHorizon[SwitchingResults]):
                 ("Std. errors", variance.describe(roles.clustered_by)),
             ),
         )
+
+    def _reporting(self, df: float) -> Reporting:
+        quantity = "Effect of one unit of treatment" if self.normalized else "Effect"
+        return replace(super()._reporting(df), quantity=quantity, onset="the change")
 
     def _size(self, sample: Sample, notes: Notes) -> tuple[int, int]:
         """How many effects and placebos there are."""
