@@ -4,25 +4,12 @@ Each step needs the one before it, and costs less than a call to numpy, so these
 change x in place. Import this module on first use: numba takes a moment to load.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
 from diffdiff.arrays import Floats, Ints
+from diffdiff.linalg.compiled import compiled
 
-F = TypeVar("F", bound=Callable[..., Any])
 KEPT_NUMBERS = 2**23  # of the Gram matrix, at a time
-
-
-def _compiled(function: F) -> F:
-    """Sums may be taken in any order, so that several terms go at once."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc"}}
-    try:
-        return cast(F, numba.njit(function, cache=True, **options))
-    except RuntimeError:  # there is no folder to cache it in
-        return cast(F, numba.njit(function, **options))
 
 
 class FrankWolfe:
@@ -42,7 +29,7 @@ class FrankWolfe:
         return _run(self.gaps, self.ridge, self.rows, self.held, x, g, max_iter, enough)
 
 
-@_compiled
+@compiled
 def _run(
     gaps: Floats, ridge: float, rows: Floats, held: Ints, x: Floats, g: Floats, max_iter: int, enough: float
 ) -> bool:
@@ -66,7 +53,7 @@ def _run(
     return False
 
 
-@_compiled
+@compiled
 def minimise_jointly(
     gaps: tuple[Floats, Floats],
     ridges: tuple[float, float],
@@ -100,7 +87,7 @@ def minimise_jointly(
     return -mix[1:], False
 
 
-@_compiled
+@compiled
 def _step(gaps: Floats, ridge: float, x: Floats, sums: Floats, mix: Floats) -> None:
     """One step on M = Σ mix_j M_j, which also updates the `sums` M_j'x."""
     error, g = _mixed(sums, mix), ridge * x
@@ -116,7 +103,7 @@ def _step(gaps: Floats, ridge: float, x: Floats, sums: Floats, mix: Floats) -> N
             sums[j, row] = (1 - s) * sums[j, row] + s * gaps[j, i, row]
 
 
-@_compiled
+@compiled
 def _move(x: Floats, i: int, slope: float, curvature: float) -> float:
     """Take x the best share s of the way to corner i, along which f changes by s² curvature − 2 s slope."""
     s = min(max(slope / curvature, 0.0), 1.0) if curvature > 0 else 0.0
@@ -126,7 +113,7 @@ def _move(x: Floats, i: int, slope: float, curvature: float) -> float:
     return s
 
 
-@_compiled
+@compiled
 def _first_least(values: Floats) -> int:
     position, least = 0, values[0]
     for j in range(len(values)):
@@ -135,7 +122,7 @@ def _first_least(values: Floats) -> int:
     return position
 
 
-@_compiled
+@compiled
 def _combine(gaps: Floats, x: Floats) -> Floats:
     sums = np.empty((len(gaps), gaps.shape[2]))
     for j in range(len(gaps)):
@@ -144,7 +131,7 @@ def _combine(gaps: Floats, x: Floats) -> Floats:
     return sums
 
 
-@_compiled
+@compiled
 def _mixed(layers: Floats, mix: Floats) -> Floats:
     total = np.zeros(layers.shape[1])
     for j in range(len(mix)):
@@ -153,7 +140,7 @@ def _mixed(layers: Floats, mix: Floats) -> Floats:
     return total
 
 
-@_compiled
+@compiled
 def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for j in range(len(a)):

@@ -1,13 +1,12 @@
 """The tests of Stute and of Yatchew: is the mean change linear in the dose, or for a placebo constant?"""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import special
 
-from diffdiff.arrays import Floats, Ints
+from diffdiff.arrays import Floats, Ints, ratio
 from diffdiff.estimators.adoption.sample import Regression
 
 _EXACT = 1e-12  # residuals up to this share of the outcome's size are rounding error
@@ -20,9 +19,9 @@ class NullFit:
     units: Ints
     y: Floats
     w: Floats  # with mean 1
-    basis: Floats  # (1 or 2, units) orthonormal under w
+    basis: Floats  # (2, units) orthonormal under w. A placebo has zeros in place of the dose
     e: Floats
-    last: Ints  # (distinct doses,) the last unit with each
+    counted: Floats  # each dose's whole weight, at its last unit, where a running sum holds all of its ties
 
     @classmethod
     def of(cls, regression: Regression, weight: Floats, rank: Ints, scale: float) -> Self:
@@ -30,22 +29,28 @@ class NullFit:
         order = np.lexsort((rank[regression.units], regression.dose))
         units, y, dose = regression.units[order], regression.y[order], regression.dose[order]
         w = weight[units] / weight[units].mean()
-        basis = np.array(
-            [np.ones(len(y)), dose - np.average(dose, weights=w)][: 1 + (regression.event_time >= 0)]
-        )
-        basis /= np.sqrt(basis**2 @ w)[:, None]
+        centred = (dose - np.average(dose, weights=w)) * (regression.event_time >= 0)
+        basis = np.array([np.ones(len(y)), centred])
+        basis = ratio(basis, np.sqrt(basis**2 @ w)[:, None])
         e = y - (basis @ (w * y)) @ basis
-        last = np.flatnonzero(np.diff(dose, append=np.inf))
-        return cls(units, y, w, basis, e * (abs(e).max() > _EXACT * scale), last)
+        first = np.flatnonzero(np.diff(dose, prepend=-np.inf))
+        counted = np.zeros(len(y))
+        counted[np.append(first[1:], len(y)) - 1] = np.add.reduceat(w, first)
+        return cls(units, y, w, basis, e * (abs(e).max() > _EXACT * scale), counted)
 
-    def stute(self, multipliers: Floats | None = None) -> Floats:
-        """S; or that under each of the (units, draws) multipliers, after taking residuals again."""
-        errors = (self.w * self.e)[:, None] * (1 if multipliers is None else multipliers)
-        coefficients = self.basis @ errors
-        running = np.cumsum(errors, axis=0, out=errors)
-        running = running if len(self.last) == len(self.y) else running[self.last]
-        running -= self._running_basis @ coefficients
-        return self._weight_by_dose @ np.square(running, out=running) / len(self.y) ** 2
+    @property
+    def statistic(self) -> float:
+        """Stute's S."""
+        return float(self.stute(np.ones((1, 1)), np.zeros_like(self.units))[0])
+
+    def stute(self, multipliers: Floats, member: Ints) -> Floats:
+        """S under (members, draws) multipliers on the residuals, which are then taken again."""
+        from diffdiff.linalg.running_sums import squared_running_sums
+
+        return (
+            squared_running_sums(multipliers, member, self.e, self.w, self.basis, self.counted)
+            / len(self.y) ** 2
+        )
 
     def yatchew(self) -> tuple[float, float]:
         """The statistic that is robust to heteroskedasticity, and its p-value."""
@@ -55,11 +60,3 @@ class NullFit:
             return np.nan, np.nan if self.e.any() else 1.0
         statistic = np.sqrt(n) * (linear - differenced) / np.sqrt(fourth)
         return statistic, special.ndtr(-statistic)
-
-    @cached_property
-    def _running_basis(self) -> Floats:
-        return np.cumsum((self.basis * self.w).T, axis=0)[self.last]
-
-    @cached_property
-    def _weight_by_dose(self) -> Floats:
-        return np.add.reduceat(self.w, np.append(0, self.last[:-1] + 1))

@@ -90,7 +90,7 @@ class AdoptionPretests(OnData[PretestResults]):
                 f"The event times {examples(e[few])} have under {FEWEST_UNITS} units, too few for Stute's "
                 "and Yatchew's tests."
             )
-        statistic = np.where(few, np.nan, [fit.stute()[0] for fit in fits])
+        statistic = np.where(few, np.nan, [fit.statistic for fit in fits])
         draws = self._draws(sample, fits, notes)
         tables = {
             "qug": _qug(regressions, notes),
@@ -124,10 +124,8 @@ class AdoptionPretests(OnData[PretestResults]):
         bootstrap, blocks = Bootstrap(self.n_bootstrap, "mammen", p.seed(self.random_state)), []
         members = [member[fit.units] for fit in fits]
         progress.stage("Stute's test", self.n_bootstrap)
-        for multipliers in bootstrap.multipliers(keys):
-            blocks.append(
-                [fit.stute(multipliers.take(own, axis=0)) for fit, own in zip(fits, members, strict=True)]
-            )
+        for multipliers in map(np.ascontiguousarray, bootstrap.multipliers(keys)):
+            blocks.append([fit.stute(multipliers, own) for fit, own in zip(fits, members, strict=True)])
             progress.advance(multipliers.shape[1])
         return np.hstack(blocks)
 

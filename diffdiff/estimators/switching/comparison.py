@@ -27,21 +27,17 @@ class Horizon(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """Those who have all the outcomes that a horizon needs."""
+    """The switchers that have all the outcomes that a horizon needs."""
 
     horizon: Horizon
-    controls: Bools  # (periods, units)
+    never_treated: bool  # are only those that never change controls?
     switchers: Bools  # (units,) with a control in their stratum and period
-    alone: Bools  # (units,) switchers with none
+    alone: Bools  # (units,) with none
 
     @classmethod
     def of(cls, panel: SwitchPanel, horizon: Horizon, never_treated: bool) -> Self:
         lag, n_periods = horizon.lag, panel.n_periods
-        complete = panel.seen.copy()
-        for back in (lag, 2 * lag)[: 1 + horizon.placebo]:
-            complete[:back] = False
-            complete[back:] &= panel.seen[: max(n_periods - back, 0)]
-        controls = complete & (panel.first == n_periods if never_treated else panel.unchanged)
+        complete, controls = _observed(panel, horizon, never_treated)
         period, unit = np.nonzero(controls)
         has_control = np.zeros((n_periods, panel.n_strata), dtype=bool)
         has_control[period, panel.stratum[unit]] = True
@@ -49,7 +45,7 @@ class Candidates(NamedTuple):
         due = panel.first + lag - 1
         inside, due = due < n_periods, due % n_periods
         seen, controlled = inside & complete[due, np.arange(len(panel))], has_control[due, panel.stratum]
-        return cls(horizon, controls, seen & controlled, seen & ~controlled)
+        return cls(horizon, never_treated, seen & controlled, seen & ~controlled)
 
 
 @dataclass(frozen=True)
@@ -68,7 +64,8 @@ class Comparison:
         due = panel.first[switchers] + candidates.horizon.lag - 1
         wanted = np.zeros((panel.n_periods, panel.n_strata), dtype=bool)
         wanted[due, panel.stratum[switchers]] = True
-        periods, controls = np.nonzero(candidates.controls & wanted.take(panel.stratum, axis=1))
+        available = _observed(panel, candidates.horizon, candidates.never_treated)[1]
+        periods, controls = np.nonzero(available & wanted.take(panel.stratum, axis=1))
         period, unit = np.concatenate([due, periods]), np.concatenate([switchers, controls])
         pool = renumber(period * panel.n_strata + panel.stratum[unit], wanted.size)[1]
         return cls(panel, candidates.horizon, period, unit, pool, len(switchers))
@@ -108,6 +105,15 @@ class Comparison:
         return table.reshape(*table.shape[:-2], self.panel.y.size).take(
             self._position - back * len(self.panel), axis=-1
         )
+
+
+def _observed(panel: SwitchPanel, horizon: Horizon, never_treated: bool) -> tuple[Bools, Bools]:
+    """(periods, units): the cells that have all the outcomes that a horizon needs; and the controls there."""
+    complete = panel.seen.copy()
+    for back in (horizon.lag, 2 * horizon.lag)[: 1 + horizon.placebo]:
+        complete[:back] = False
+        complete[back:] &= panel.seen[:-back]
+    return complete, complete & (panel.first == panel.n_periods if never_treated else panel.unchanged)
 
 
 def _mean_and_size(z: Floats, w: Floats, group: Ints, cluster: Ints | None) -> tuple[Floats, Ints]:

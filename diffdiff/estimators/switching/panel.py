@@ -149,7 +149,8 @@ def prepare(cells: Cells, group: Ints, keep_crossing: bool, one_baseline: bool) 
 
 def _first(mask: Bools) -> Ints:
     """Each unit's first marked period, or else the number of periods."""
-    return len(mask) - np.logical_or.accumulate(mask, axis=0).sum(axis=0)
+    left = np.arange(len(mask), 0, -1, dtype=np.int16)[:, None]  # short integers are quicker
+    return len(mask) - (mask * left).max(axis=0).astype(np.int64)
 
 
 def _largest(values: Ints, stratum: Ints, counted: Bools) -> Ints:
