@@ -31,7 +31,7 @@ from diffdiff.estimators.wooldridge.wooldridge_did import WooldridgeDiD
 from diffdiff.results.effects import Effects
 from diffdiff.survey_means import aggregate_survey
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "TROP",

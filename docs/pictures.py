@@ -54,6 +54,19 @@ control = dd.SyntheticControl(**ROLES, n_bootstrap=0).fit(df)
 df = dd.datasets.make_factor_panel(30, 15, effect=1.0, growth=0.5, random_state=0)
 trop = dd.TROP(**ROLES, weighting="global", random_state=0).fit(df)
 
+# The fits of the examples in continuous.md, switching.md and heterogeneous-adoption.md.
+PATHS = {"outcome": "outcome", "unit": "unit", "time": "time", "treatment": "treatment"}
+doses = dd.ContinuousDiD(**PATHS).fit(
+    dd.datasets.make_doses(2000, effect=3.0, curvature=-2.0, random_state=1)
+)
+df = dd.datasets.make_switching(effect=1.0, carryover=0.5, random_state=0)
+switching = dd.ChaisemartinDHaultfoeuille(**PATHS, n_effects=4).fit(df)
+weights = dd.TWFEWeights(**PATHS).fit(
+    dd.datasets.make_staggered(never_treated=0.05, growth=1.0, random_state=0)
+)
+df = dd.datasets.make_doses(2000, n_cohorts=1, never_treated=0, curvature=3.0, random_state=1)
+adoption = dd.HeterogeneousAdoptionDiD(**PATHS).fit(df)
+
 
 def both_assumptions():
     """The fit of the example in efficient.md, beside that under parallel_trends="post"."""
@@ -66,6 +79,10 @@ def both_assumptions():
 
 
 for name, ax in {
+    "adoption": adoption.plot(),
+    "doses": doses.plot(),
+    "switching": switching.plot(),
+    "twfe_weights": weights.plot(),
     "binned": binned.plot(),
     "bacon": bacon.plot(),
     "efficient": both_assumptions(),

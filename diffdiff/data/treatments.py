@@ -8,6 +8,7 @@ import numpy as np
 
 from diffdiff.arrays import Floats, Ints, Keys, ratio
 from diffdiff.data.adoption import Cohorts
+from diffdiff.data.factors import Factor
 from diffdiff.data.observations import Reader
 from diffdiff.data.reshape import positions
 from diffdiff.data.rows import Rows, rows_of
@@ -81,11 +82,8 @@ class TreatedRows:
 
     @cached_property
     def rows(self) -> Rows:
-        nobody, cohort = (
-            Cohorts(np.array([np.inf]), ("never treated",)),
-            np.zeros(len(self.reader.units), int),
-        )
-        return rows_of(self.reader, self.reader.columns["treatment"], cohort, nobody)
+        reader, never = self.reader, Cohorts(np.array([np.inf]), ("never treated",))
+        return rows_of(reader, reader.columns["treatment"], np.zeros(len(reader.units), np.int64), never)
 
     @cached_property
     def position(self) -> Ints:
@@ -93,19 +91,15 @@ class TreatedRows:
 
     def sampled_clusters(self) -> Ints | None:
         """(units,) the clusters, or a survey's PSUs in their place; None where each unit is one."""
-        sites, units = self.rows.sites, self.rows.units
-        return (
-            self.rows.cluster if sites is None or (psu := sites.psu()) is None else psu.codes[units.some_row]
-        )
+        return self.rows.cluster if self._psu is None else self._psu.codes[self.rows.units.some_row]
 
     def sampled_keys(self) -> Keys:
         """(units,) of the same, for a bootstrap."""
-        sites, units = self.rows.sites, self.rows.units
-        return (
-            self.rows.key
-            if sites is None or (psu := sites.psu()) is None
-            else psu.keys()[psu.codes[units.some_row]]
-        )
+        return self.rows.key if self._psu is None else self._psu.keys()[self.sampled_clusters()]
+
+    @cached_property
+    def _psu(self) -> Factor | None:
+        return None if self.rows.sites is None else self.rows.sites.psu()
 
     def cells(self, multipliers: Floats | None = None) -> Cells:
         """With any multipliers on the weights at a survey's sites. Rows of weight 0 are absent."""

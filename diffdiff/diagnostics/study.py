@@ -183,7 +183,7 @@ def _event_study_of(source: Any) -> Effects:
 def _sorted_rows(effects: Effects, notes: Notes) -> Study:
     """Those that are not marked as a reference. The study's `reference` is yet to be found."""
     data = effects._data
-    if not (is_event_time(data.labels) and np.isfinite(data.labels).all()):
+    if data.doses is not None or not (is_event_time(data.labels) and np.isfinite(data.labels).all()):
         raise DataError(
             f"The effects are labelled {examples(data.labels, 3)}, and not by event time. Pass "
             "aggregate('event_study'), or index your estimates by time since adoption."

@@ -78,7 +78,8 @@ class Dependence:
                     f"of {count(lacking.any(axis=1).sum(), 'estimate')}. A replicate is left out for what it "
                     "lacks, and the scale stays, so those standard errors may be too small."
                 )
-        if self.sites.conley and _is_indefinite(covariance.take(effects[known[effects]])):
+        effects = effects[known[effects]]
+        if self.sites.conley and len(effects) and _is_indefinite(covariance.take(effects)):
             self.notes.warn_once(
                 "The spatial covariance of the effects is not positive semidefinite, and was not repaired. A "
                 "variance that is not positive gives a NaN standard error. Try a smaller `cutoff`"

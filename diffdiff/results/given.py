@@ -73,7 +73,7 @@ def position_of(label: Any, labels: pd.Index, asker: str = "contrast") -> int:
 
 
 def is_event_time(labels: pd.Index) -> bool:
-    return labels.nlevels == 1 and labels.dtype.kind in "iuf" and labels.name not in ("group", "time", "dose")
+    return labels.nlevels == 1 and labels.dtype.kind in "iuf" and labels.name not in ("group", "time")
 
 
 def is_cohort_by_period(labels: pd.Index) -> bool:

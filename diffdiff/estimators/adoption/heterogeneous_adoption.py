@@ -152,8 +152,8 @@ class HeterogeneousAdoptionDiD(ByHorizon[AdoptionResults]):
         for each, influence in zip(regressions, scores, strict=True):
             try:
                 slopes.append(slope := self._slope(sample, each, design, vcov))
-                influence[slope.units] = slope.influence(own_variance=sample.sites is None)
                 details.append((*slope.details(), each.dose.min(), len(each.units)))
+                influence[slope.units] = slope.influence(own_variance=sample.sites is None)
             except DataError as error:
                 raise sample.treatment.error(
                     f"cannot be fitted at event time {each.event_time}: {error} Pass a wider `bandwidth`, or "

@@ -83,7 +83,9 @@ class MassPointSlope(Slope):
 
     @cached_property
     def estimate(self) -> float:
-        return self.gap(self.y) / self.gap(self.dose)
+        if (gap := self.gap(self.dose)) == 0:
+            raise DataError("the units above the least dose have had no more in total.")
+        return self.gap(self.y) / gap
 
     @cached_property
     def leverage(self) -> Floats:
@@ -95,7 +97,7 @@ class MassPointSlope(Slope):
     @cached_property
     def rows(self) -> Floats:
         """The estimate is these times y."""
-        return np.where(self.above, self.leverage, -self.leverage) / self.gap(self.dose)
+        return self._signed / self.gap(self.dose)
 
     @cached_property
     def residuals(self) -> Floats:
@@ -103,10 +105,10 @@ class MassPointSlope(Slope):
         return left - np.average(left, weights=self.w)
 
     def gap(self, values: Floats) -> float:
-        return float(np.where(self.above, self.leverage, -self.leverage) @ values)
+        return float(self._signed @ values)
 
     def influence(self, own_variance: bool) -> Floats:
-        scores, n = self.rows * self.residuals, len(self.units)
+        scores, n = self.residuals * self.rows, len(self.units)
         if not own_variance or self.vcov == "hc0":
             return scores
         if self.vcov in ("hc2", "hc3"):
@@ -119,3 +121,7 @@ class MassPointSlope(Slope):
 
     def details(self) -> tuple[float, float, float]:
         return self.estimate, np.nan, np.nan
+
+    @cached_property
+    def _signed(self) -> Floats:
+        return np.where(self.above, self.leverage, -self.leverage)

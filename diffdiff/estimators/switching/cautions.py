@@ -71,7 +71,19 @@ def nothing_to_compare(study: Study, cells: Cells, treatment: Column) -> DataErr
     )
 
 
-def report_covariates(effects: PanelEffects, terms: list[str], action: str, notes: Notes) -> None:
+def report_covariates(study: Study, n_placebos: int, terms: list[str], action: str, notes: Notes) -> None:
+    assert study.effects is not None
+    _report_dropped(study.effects, terms, action, notes)
+    if n_placebos and study.placebos is not None and study.placebos is not study.effects:
+        with notes.about("the placebo") as again:
+            _report_dropped(study.placebos, terms, action, again)
+    if study.options.baseline_degree is not None:
+        notes.warn(
+            "No theorem covers the standard errors under `baseline_degree`. Check them by resampling units."
+        )
+
+
+def _report_dropped(effects: PanelEffects, terms: list[str], action: str, notes: Notes) -> None:
     if (adjustment := effects.adjustment) is None:
         return
     panel = effects.panel
@@ -88,10 +100,6 @@ def report_covariates(effects: PanelEffects, terms: list[str], action: str, note
         )
     if causes:
         report_redundant(", ".join(causes), action, notes)
-    if effects.one_baseline:
-        notes.warn(
-            "No theorem covers the standard errors under `baseline_degree`. Check them by resampling units."
-        )
 
 
 def report_switchers(

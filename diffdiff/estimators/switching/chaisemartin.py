@@ -124,10 +124,8 @@ class ChaisemartinDHaultfoeuille(ByHorizon[SwitchingResults]):
         roles, options = Roles.of(self), Options(*(getattr(self, name) for name in Options._fields))
         sample = read_sample(df, roles, options, self.missing, notes)
         note_uneven(sample.rows.timeline, self.unit_trends, notes)
-        study = sample.study
-        size = self._size(sample, notes)
-        assert study.effects is not None
-        cautions.report_covariates(study.effects, sample.rows.terms, self.rank_deficient_action, notes)
+        study, size = sample.study, self._size(sample, notes)
+        cautions.report_covariates(study, size[1], sample.rows.terms, self.rank_deficient_action, notes)
 
         pieces = study.pieces(*size)
         n_switchers = np.reshape([piece.n_switchers for piece in pieces], (-1, len(SIGNS))).sum(axis=1)

@@ -213,3 +213,9 @@ def test_a_huge_bandwidth_is_a_global_parabola():
 def test_a_cumulative_dose_cautions_a_sensitivity_analysis():
     with warned("cumulative_dose=True"):
         honest(fit(panel(n_periods=4), cumulative_dose=True), m=0)
+
+
+def test_sides_with_the_same_total_dose():
+    df = panel(n_periods=4).eval("d = (t > 2) * (1 + (id + t) % 2)")
+    with refused("[d]", "no more in total"):
+        fit(df, cumulative_dose=True)

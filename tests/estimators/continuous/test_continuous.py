@@ -241,3 +241,8 @@ def test_a_curve_is_tested_on_its_free_coefficients(df, target, grid):
         fit(df, dose_grid=each).aggregate("dose", target=target).wald_test() for each in (None, grid)
     )
     assert (whole.statistic, whole.df) == (pytest.approx(few.statistic), len(grid))
+
+
+def test_a_spatial_variance_where_no_slope_is_known(df):
+    results = fit(df.assign(dose=1), base_period="varying", vcov=dd.Conley(cutoff=1, x="state", y="w"))
+    assert (results.se > 0, np.isnan(results.acrt.se)) == (True, True)
