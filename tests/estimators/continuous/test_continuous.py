@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import diffdiff as dd
@@ -168,7 +169,7 @@ def test_a_cohort_with_too_few_doses(df):
         False,
         False,
     ]
-    assert results.plot().get_xlabel() == "Dose"
+    assert results.plot(Figure().subplots()).get_xlabel() == "Dose"
     with refused("cohort 4"):
         fit(few, rank_deficient_action="error")
 
