@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 import diffdiff as dd
 from tests.estimators.small_panels import panel
-from tests.helpers import REPLICATES, ROLES, estimator, has_note, simulate, surveyed
+from tests.helpers import PATHS, REPLICATES, ROLES, estimator, has_note, simulate, surveyed
 from tests.registry import TWO_GROUPS
 
 STORED = Path(__file__).parent / "stored"
@@ -64,12 +64,33 @@ def numbers(stored):
         found += [value for name in names.split() for value in np.ravel(getattr(r, name, []))]
         for effects in [] if has_note(r, "switches off") else [r.group_time, r.aggregate("event_study")]:
             found += [*effects.estimate, *effects.se, effects.overall.se, effects.vcov.to_numpy().sum()]
+    for r in (fitted.results_ for fitted in stored.get("dosed", [])):
+        found += [
+            r.att,
+            r.se,
+            r.df,
+            len(r.notes),
+            r.pretrend_test.statistic,
+            *(astuple(r.survey) if r.survey else []),
+        ]
+        tables = [r.aggregate("event_study", max_e=0), *getattr(r, "by_path", {}).values()]
+        tables += [r.by_direction] if hasattr(r, "by_direction") else []
+        kinds = ("dose", "group") if hasattr(r, "acrt") else ()
+        for effects in tables + [
+            r.aggregate(kind, target=name) for kind in kinds for name in ("att", "acrt")
+        ]:
+            found += [*effects.estimate, *effects.se, effects.overall.se, effects.wald_test().statistic]
+        found += [
+            value
+            for name in ("n_switchers", "heterogeneity", "details")
+            for value in np.ravel(getattr(r, name, []))
+        ]
     for effects in stored.get("studies", []):
         found += [dd.PreTrendsPower(test="wald").fit(effects).results_.mdv]
     return np.array(found, dtype=float)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
 def test_opens_whole(version):
     stored = pickle.loads((STORED / f"{version}.pickle").read_bytes())
     assert_allclose(
@@ -81,7 +102,8 @@ def test_opens_whole(version):
         assert type(fitted).__name__ in fitted.summary()
         assert fitted.plot().lines
         pyplot.close("all")
-    for kind, df in {"estimators": PANEL, "regressions": PANEL, "designs": SURVEY, "refitted": FEW}.items():
+    data = {"estimators": PANEL, "regressions": PANEL, "designs": SURVEY, "refitted": FEW, "dosed": SURVEY}
+    for kind, df in data.items():
         for fitted in stored.get(kind, []):
             assert "ATT" in fitted.summary()
             assert fitted.plot().lines
@@ -148,7 +170,23 @@ if __name__ == "__main__":
         dd.TROP(**ROLES, **few, **fixed, lambda_nn=[0.5, np.inf], cv_size=5),
         dd.TROP(**ROLES | {"first_treat": None}, treatment="on", **few, **fixed, lambda_nn=0.5),
     ]
+    dosed = [
+        dd.ContinuousDiD(**ROLES, dose="dose", dose_grid=[0.3, 0.6], covariates=["x"], **draws),
+        dd.ContinuousDiD(**ROLES, dose="times", discrete=True, survey=given),
+        dd.ChaisemartinDHaultfoeuille(**PATHS, n_effects=2, paths=1, heterogeneity=["x"], **draws),
+        dd.ChaisemartinDHaultfoeuille(**PATHS, switches="all", survey=given),
+        dd.HeterogeneousAdoptionDiD(**PATHS | {"treatment": "dosed"}, unit_trends=True, survey=taylor),
+        *(
+            dd.HeterogeneousAdoptionDiD(**PATHS | {"treatment": "floored"}, vcov=name)
+            for name in ("iid", "cr2")
+        ),
+    ]
+    diagnostics += [
+        dd.TWFEWeights(**PATHS).fit(simulate(24)),
+        dd.AdoptionPretests(**PATHS | {"treatment": "dosed"}, **draws).fit(PANEL),
+    ]
     objects = {
+        "dosed": [each.fit(SURVEY) for each in dosed],
         "refitted": [each.fit(FEW) for each in refitted],
         "diagnostics": diagnostics,
         "studies": [wider.aggregate("event_study", max_e=-3)],
