@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,11 @@ BY_TREATMENT = {"first_treat": None, "treatment": "d"}
 
 def simulate(n_units=160, seed=0):
     """Periods 1 to 6, cohorts 3, 4 and 6, and 0 for never. `xt` and `wt` change over time."""
+    return _simulated(n_units, seed).copy()
+
+
+@lru_cache(16)
+def _simulated(n_units, seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=n_units)
     units = pd.DataFrame(

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -119,6 +120,12 @@ CELLS = [
 ]
 
 
+@cache
+def plainly(entry, subpopulation, **options):
+    df = surveyed()
+    return entry.fit(df[df[subpopulation]] if subpopulation else df, **options)
+
+
 @each()
 @pytest.mark.parametrize(("options", "refusals"), CELLS)
 def test_every_estimator_with_every_variance(df, entry, options, refusals):
@@ -130,7 +137,7 @@ def test_every_estimator_with_every_variance(df, entry, options, refusals):
     results, design = entry.fit(df, **options | roles), options.get("survey", dd.SurveyDesign())
     if design.weight_type != "frequency":  # no variance changes an estimate
         same = {"weights": design.weights or options.get("weights"), "cluster": options.get("cluster")}
-        plain = entry.fit(df[df.adult] if design.subpopulation else df, **same | roles)
+        plain = plainly(entry, design.subpopulation, **same | roles)
         assert results.att == pytest.approx(plain.att, rel=1e-9)
         assert 0.25 < results.se / plain.se < 4
     assert results.conf_int[0] < results.att < results.conf_int[1]
