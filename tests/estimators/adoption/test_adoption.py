@@ -33,11 +33,12 @@ def test_intervals_cover_the_papers_slope():
     errors = np.array(
         [
             (r.att - 5 / 3) / r.se
-            for r in (fit(panel(500, seed=s, curvature=1), design="at_zero") for s in range(100))
+            for r in (fit(panel(500, seed=s, curvature=1), design="at_zero") for s in range(400))
         ]
     )
     assert abs(errors.mean()) < 0.3
-    assert 0.88 <= (abs(errors) < 1.96).mean() < 1  # the paper's 93%, give or take two Monte Carlo errors
+    assert 0.85 < errors.std() < 1.25
+    assert 0.88 <= (abs(errors) < 1.96).mean() < 1  # the method's is about 93%
 
 
 @pytest.mark.parametrize("seed", range(4))
