@@ -66,6 +66,12 @@ def one_for_each(codes: Ints, n: int, values: Ints | None = None) -> Ints:
     return chosen
 
 
+def count_distinct(codes: Ints, group: Ints, n_groups: int) -> Ints:
+    """How many different codes each group holds."""
+    pairs = np.sort(codes * n_groups + group)
+    return np.bincount(pairs[np.diff(pairs, prepend=-1) > 0] % n_groups, minlength=n_groups)
+
+
 def repeated(cycle: Ints, n: int) -> Ints:
     return cycle if len(cycle) == n else np.tile(cycle, n // len(cycle))
 

@@ -38,6 +38,12 @@ class Notes:
         if text not in self.texts:
             self.warn(text)
 
+    def rank_deficient(self, action: str, text: str, error: str) -> None:
+        """Apply `rank_deficient_action`: raise the `error`, or keep the `text` as a warning or a note."""
+        if action == "error":
+            raise DataError(error)
+        (self.warn if action == "warn" else self.add)(text)
+
     def take_over(self, texts: Iterable[str], warnings: Sequence[str]) -> None:
         """Those of another piece of work."""
         for text in dict.fromkeys([*texts, *warnings]):

@@ -20,7 +20,7 @@ from diffdiff.data.columns import (
     text_first,
 )
 from diffdiff.data.formulas import Formula
-from diffdiff.errors import DataError, Notes, count, examples, listing
+from diffdiff.errors import Notes, count, examples, listing
 
 MAX_LEVELS = 1_000
 
@@ -114,12 +114,11 @@ def _mentions(name: Hashable, expression: str) -> int:
 
 def report_redundant(terms: str, action: str, notes: Notes) -> None:
     """Apply `rank_deficient_action` to the terms that add nothing to the ones before them."""
-    if action == "error":
-        raise DataError(
-            f"Constant or collinear covariates: {terms}. "
-            "Leave them out, or pass rank_deficient_action='warn'."
-        )
-    (notes.warn if action == "warn" else notes.add)(f"Dropped constant or collinear covariates: {terms}.")
+    notes.rank_deficient(
+        action,
+        f"Dropped constant or collinear covariates: {terms}.",
+        f"Constant or collinear covariates: {terms}. Leave them out, or pass rank_deficient_action='warn'.",
+    )
 
 
 def _refuse_numbers_as_text(labels: pd.Index, column: Column) -> None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints, Keys, is_sorted, sorting, take_last
+from diffdiff.arrays import Bools, Floats, Ints, Keys, count_distinct, is_sorted, sorting, take_last
 from diffdiff.data.sites import Usage
 
 
@@ -210,7 +210,9 @@ class CrossSections:
 
     def census(self) -> Census:
         rows = np.diff(self._edges).reshape(self.n_periods, self.n_cohorts).T
-        units = rows.sum(axis=1) if self.unit is None else _distinct_by_cohort(self.unit, self)
+        units = (
+            rows.sum(axis=1) if self.unit is None else count_distinct(self.unit, self.cohort, self.n_cohorts)
+        )
         return _census(self, rows, units, complete=units, changing=False)
 
 
@@ -238,12 +240,7 @@ def _census(chunk: Chunk, rows: Ints, units: Ints, complete: Ints, changing: boo
     size = np.bincount(chunk.cohort, chunk.size, chunk.n_cohorts).astype(float)
     clusters, n_clusters = units, len(chunk)
     if chunk.cluster is not None:
-        clusters = _distinct_by_cohort(chunk.cluster, chunk)
+        clusters = count_distinct(chunk.cluster, chunk.cohort, chunk.n_cohorts)
         n_clusters = int(np.count_nonzero(np.bincount(chunk.cluster)))
     sum_of_squares = float(np.vdot(chunk.y, chunk.y))
     return Census(rows, units, complete, clusters, size, n_clusters, sum_of_squares, int(changing))
-
-
-def _distinct_by_cohort(codes: Ints, chunk: Chunk) -> Ints:
-    pairs = np.sort(codes * chunk.n_cohorts + chunk.cohort)
-    return np.bincount(pairs[np.diff(pairs, prepend=-1) > 0] % chunk.n_cohorts, minlength=chunk.n_cohorts)

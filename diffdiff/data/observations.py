@@ -207,11 +207,12 @@ class Reader:
             return spatial_sites(self.usable, roles.conley, self.units, self._periods_of_lags, self.notes)
         return None
 
-    def unit_weights(self) -> Floats:
+    def unit_weights(
+        self, advice: str = "Give each unit one weight, such as its first or its mean."
+    ) -> Floats:
         """(units,), for a method that does not let them change over time."""
         if (weights := self.usable.relative_weights) is None:
             return np.ones(len(self.units))
-        advice = "Give each unit one weight, such as its first or its mean."
         return self.units.constant(weights, self.columns["weights"], advice)
 
     def _periods_of_lags(self) -> tuple[Ints, Timeline]:

@@ -61,10 +61,7 @@ class BaconDecomposition(LeastSquares[BaconResults]):
         return self._decompose(*read_panel(df, self, self._clusters(), notes), notes)
 
     def _decompose(self, table: CohortTable, reader: Reader, notes: Notes) -> BaconResults:
-        if weights := reader.columns.get("weights"):
-            reader.units.constant(
-                reader.values("weights"), weights, "The decomposition needs one for each unit."
-            )
+        reader.unit_weights("The decomposition needs one for each unit.")  # raises if they change
         table.late(0, notes)
         treated = table.by_row(table.event_time >= 0)
         treatment = Term("treatment", f"from the {table.timing.adoption}", "effect", treated.astype(float))

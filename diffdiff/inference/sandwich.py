@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 
 from diffdiff.arrays import Floats
 from diffdiff.data.observations import Observations
-from diffdiff.errors import Notes, count
+from diffdiff.errors import Notes, ParameterError, count
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.covariance import FactoredCovariance
 from diffdiff.inference.cr2 import bias_reduced
@@ -93,6 +93,17 @@ def cluster_factor(n: int, k: int, g: int) -> float:
     return g / (g - 1) * (n - 1) / (n - k) if g > 1 and n > k else np.nan
 
 
+def enlarged(residuals: Floats, leverage: Floats, vcov: str) -> Floats:
+    """As "hc2" or "hc3" has them. A row that is fitted exactly counts for nothing."""
+    left = np.where(leverage > FULL_LEVERAGE, np.inf, 1 - leverage)
+    return residuals / (np.sqrt(left) if vcov == "hc2" else left)
+
+
+def refuse_idle_clusters(vcov: str, clustered: bool) -> None:
+    if clustered and vcov not in CLUSTERED:
+        raise ParameterError(f"vcov={vcov!r} has no clusters, but `cluster` is given. Use 'cr1' or 'cr2'.")
+
+
 def _resolution(fit: Linearised) -> Floats:
     """(estimates,) the standard errors that would be rounding error."""
     noise = ROUNDING * fit.outcome_scale + CANCELLED * np.sqrt(fit.sum_of_squares / fit.model.n_obs)
@@ -116,9 +127,8 @@ def _robust(fit: Linearised, vcov: str, notes: Notes) -> tuple[Root, ...]:
         residuals, n_exact = [block.e for block in chunk], 0
         for j, block in enumerate(chunk if vcov in NEEDS_LEVERAGE else []):
             h = Explicit.of([block], fit.model.n_columns).leverage(fit.basis)
-            left = np.where(h > FULL_LEVERAGE, np.inf, 1 - h)
-            residuals[j] = block.e / (np.sqrt(left) if vcov == "hc2" else left)
-            n_exact += int(np.isinf(left).sum())
+            residuals[j] = enlarged(block.e, h, vcov)
+            n_exact += int((h > FULL_LEVERAGE).sum())
         scores = _scores(fit, chunk, residuals, by_level=False)
         return ScoreSums.of(scores, None, sum(map(len, chunk)), len(fit.scored)), n_exact
 

@@ -45,7 +45,8 @@ class StudyResults(Results):
         min_e, max_e : float, optional
             The first and the last event time.
         balance_e : float, optional
-            For `StackedDiD`, whose cohorts are all observed throughout: the last event time.
+            The last event time, for `StackedDiD` and `HeterogeneousAdoptionDiD`, whose cohorts are all
+            observed throughout.
         """
         given = read_window(kind, min_e=min_e, max_e=max_e, balance_e=balance_e)
         if kind != "event_study":

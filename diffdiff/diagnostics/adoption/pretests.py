@@ -22,6 +22,7 @@ from diffdiff.estimators.horizons import HORIZONS
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.variance import warn_of_few_clusters
 from diffdiff.inference.wald import HypothesisTest
+from diffdiff.results.aggregation import event_labels
 from diffdiff.vocabulary import Parameter
 
 FEWEST_UNITS = 10
@@ -131,7 +132,7 @@ class AdoptionPretests(OnData[PretestResults]):
 
 
 def _table(event_time: Any, rows: Any) -> pd.DataFrame:
-    return pd.DataFrame(rows, pd.Index(event_time, name="event_time"), ["statistic", "p_value"], dtype=float)
+    return pd.DataFrame(rows, event_labels(np.array(event_time)), ["statistic", "p_value"], dtype=float)
 
 
 def _qug(regressions: list[Regression], notes: Notes) -> pd.DataFrame:

@@ -79,24 +79,27 @@ class PretestResults(Findings):
 
     def _advice(self) -> list[str]:
         """QUG counts at the first treated period, whose doses choose the design."""
-        qug, linearity, trends = (
-            self.qug["p_value"].iloc[0],
-            self.linearity_test.p_value,
-            self.pretrend_test.p_value,
-        )
-        advice = {
-            "QUG rejects: doses do not reach down to 0. Use design='at_minimum' or 'mass_point'.": qug
-            < self._alpha,
-            "QUG could not be run, so it is untested whether doses reach down to 0.": np.isnan(qug),
-            "Pre-trends rejects: trends differ with the dose. Try unit_trends=True.": trends < self._alpha,
-            "Trends before adoption went untested.": np.isnan(trends),
-            "Linearity rejects: use HeterogeneousAdoptionDiD, and not a regression on the dose.": linearity
-            < self._alpha,
-            "Linearity went untested.": np.isnan(linearity),
-            "No test rejects, so the plain regression of the change on the dose is valid, and more precise "
-            "than "
-            "HeterogeneousAdoptionDiD.": min(qug, linearity) >= self._alpha
-            and not np.isnan(linearity)
-            and not trends < self._alpha,
-        }
-        return [text for text, applies in advice.items() if applies]
+        qug, trends = self.qug["p_value"].iloc[0], self.pretrend_test.p_value
+        linearity, alpha, advice = self.linearity_test.p_value, self._alpha, []
+        if qug < alpha:
+            advice.append(
+                "QUG rejects: doses do not reach down to 0. Use design='at_minimum' or 'mass_point'."
+            )
+        elif np.isnan(qug):
+            advice.append("QUG could not be run, so it is untested whether doses reach down to 0.")
+        if trends < alpha:
+            advice.append("Pre-trends rejects: trends differ with the dose. Try unit_trends=True.")
+        elif np.isnan(trends):
+            advice.append("Trends before adoption went untested.")
+        if linearity < alpha:
+            advice.append(
+                "Linearity rejects: use HeterogeneousAdoptionDiD, and not a regression on the dose."
+            )
+        elif np.isnan(linearity):
+            advice.append("Linearity went untested.")
+        if qug >= alpha and linearity >= alpha and not trends < alpha:
+            advice.append(
+                "No test rejects, so the plain regression of the change on the dose is valid, and more "
+                "precise than HeterogeneousAdoptionDiD."
+            )
+        return advice

@@ -10,7 +10,7 @@ import pandas as pd
 from diffdiff.arrays import Floats, Ints, elapsed, one_for_each
 from diffdiff.data.adoption import from_first_treat
 from diffdiff.data.columns import Column, encode, label_order, read_binary
-from diffdiff.data.doses import find_doses
+from diffdiff.data.doses import Dosed, find_doses
 from diffdiff.data.effect_term import columns_and_effect
 from diffdiff.data.formulas import Formula
 from diffdiff.data.frames import Table
@@ -36,11 +36,14 @@ class Assignment:
         if roles.survey is not None and roles.weight_type == "frequency":  # so that no row is repeated
             roles = replace(roles, survey=replace(roles.survey, weight_type="precision"))
         self.anticipation = float(elapsed(getattr(estimator, "anticipation", 0)))
-        if roles.dose is not None:  # no deal may bring back the units that the estimator drops for their dose
-            dosed = find_doses(usable := self._read(roles), "drop", self.anticipation, Notes())
-            lacking = np.arange(len(frame))[usable.rows][dosed.lacking[dosed.reader.units.codes]]
+        usable = self._read(roles)
+        self.dosed = None if roles.dose is None else find_doses(usable, "drop", self.anticipation, Notes())
+        if self.dosed is not None and self.dosed.lacking.any():
+            # No deal may bring back the units that the estimator drops for their dose.
+            lacking = np.arange(len(frame))[usable.rows][self.dosed.lacking[self.dosed.reader.units.codes]]
             self.frame = frame = frame.iloc[np.setdiff1d(np.arange(len(frame)), lacking)]
-        self.reader = Reader(self._read(roles), Notes())
+            self.dosed = find_doses(usable := self._read(roles), "drop", self.anticipation, Notes())
+        self.reader = Reader(usable, Notes()) if self.dosed is None else self.dosed.reader
         self.usable = np.arange(len(frame))[self.reader.usable.rows]
 
     def _read(self, roles: Roles) -> Usable:
@@ -115,13 +118,12 @@ class Assignment:
             starts = cohorts.starts[_by_group(layout, cohort[reader.units.codes], column, groups)]
             known = dict(zip(cohorts.starts, cohorts.labels, strict=True))
             adoption = Adoption.of(layout, starts, self.anticipation, {}, column.name, known)
-            return adoption if self.roles.dose is None else replace(adoption, doses=self._doses())
+            return adoption if self.dosed is None else replace(adoption, doses=self._doses(self.dosed))
         flags = {role: each for role, each in columns.items() if role in ("treatment", "treated", "post")}
         return _from_flags(layout, flags, groups, self.anticipation)
 
-    def _doses(self) -> Doses:
+    def _doses(self, dosed: Dosed) -> Doses:
         """`att` does not depend on them, so a unit without a dose borrows one, should it be dealt a start."""
-        dosed = find_doses(self.reader.usable, "drop", self.anticipation, Notes())
         dose, values = dosed.dose, np.zeros(len(self.frame))
         borrowed = np.resize(np.sort(dose[dose > 0]), len(dose))
         values[self.usable] = np.where(dose > 0, dose, borrowed)[dosed.reader.units.codes]

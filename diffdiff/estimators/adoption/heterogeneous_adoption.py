@@ -16,16 +16,16 @@ from diffdiff.data.roles import Roles
 from diffdiff.errors import DataError, Notes, ParameterError, count, quoted
 from diffdiff.estimators.adoption.designs import DESIGNS, choose_design, warn_of_lone_sides
 from diffdiff.estimators.adoption.local_polynomial import FEWEST, KERNELS, Boundary
-from diffdiff.estimators.adoption.mass_point import bias_reduced, homoskedastic
+from diffdiff.estimators.adoption.mass_point import as_regression
 from diffdiff.estimators.adoption.sample import Regression, Sample, read_sample, warn_of_untreated
 from diffdiff.estimators.adoption.slopes import BoundarySlope, MassPointSlope, Slope
 from diffdiff.estimators.horizons import HORIZONS, ByHorizon, Scored, survey_summary
-from diffdiff.inference.sandwich import CLUSTERED
-from diffdiff.inference.variance import ROUNDING, Variance
+from diffdiff.inference.sandwich import refuse_idle_clusters
+from diffdiff.inference.variance import Variance
 from diffdiff.results.adoption import AdoptionResults
 from diffdiff.results.aggregation import event_labels
 from diffdiff.results.effects import Reporting
-from diffdiff.results.ratios import Ratios, Sums
+from diffdiff.results.ratios import Sums
 from diffdiff.vocabulary import NAMED_VCOV, Parameter
 
 FEW_UNITS = 100
@@ -106,7 +106,7 @@ class HeterogeneousAdoptionDiD(ByHorizon[AdoptionResults]):
         variance = self._variance(units, sites, lambda: units.usage(sites.n if sites else 0), notes)
         ratios = self._ratios(scored, units, variance, partial(_refit, sample, slopes))
         if vcov is not None and sites is None:
-            ratios = _as_regression(ratios, scored, sample, slopes, vcov, notes)
+            ratios = as_regression(ratios, scored, sample.units, slopes, vcov, notes)
         references = (-2.0, -1.0) if self.unit_trends else (-1.0,)
         return AdoptionResults._from_ratios(
             ratios,
@@ -132,10 +132,8 @@ class HeterogeneousAdoptionDiD(ByHorizon[AdoptionResults]):
             found = ", which the doses suggest" * (self.design == "auto")
             raise ParameterError(f"{quoted(idle)} cannot apply under design={design!r}{found}.")
         clustered = sample.units.cluster is not None
-        if named and clustered and named not in CLUSTERED:
-            raise ParameterError(
-                f"vcov={named!r} has no clusters, but `cluster` is given. Use 'cr1' or 'cr2'."
-            )
+        if named:
+            refuse_idle_clusters(named, clustered)
         if named == "cr1" and not clustered:
             raise ParameterError("vcov='cr1' needs a `cluster` other than the unit. Or use 'hc1'.")
         if named in ("iid", "cr2") and self.n_bootstrap:
@@ -176,12 +174,10 @@ class HeterogeneousAdoptionDiD(ByHorizon[AdoptionResults]):
         if self.cumulative_dose:
             doses = sample.d[sample.start : period + 1, units]
             summed = (doses - shifts * doses.min(axis=1, keepdims=True)).sum(axis=0)
-        w, cluster = sample.units.weight[units], sample.units.take(units).cluster
-        y = y - y.mean()
+        own, y = sample.units.take(units), y - y.mean()
+        w, cluster = own.weight, own.cluster
         if vcov is not None:
-            return MassPointSlope(
-                units, summed, y, w, dose > dose.min(), vcov, sample.units.take(units).n_clusters
-            )
+            return MassPointSlope(units, summed, y, w, dose > dose.min(), vcov, own.n_clusters)
         order = np.argsort(x)
         boundary = Boundary(
             x[order], y[order], w[order], None if cluster is None else cluster[order], KERNELS[self.kernel]
@@ -219,18 +215,3 @@ def _refit(sample: Sample, slopes: list[Slope], multipliers: Floats) -> Sums:
 
     by_unit = multipliers[sample.units.site]
     return _sums(list(map(estimate, slopes)))
-
-
-def _as_regression(
-    ratios: Ratios, scored: Scored, sample: Sample, slopes: list[Any], vcov: str, notes: Notes
-) -> Ratios:
-    """A mass point has two further variances, and Student's t on the fewest `df` of any effect."""
-    units, covariance, resolution = sample.units, ratios.covariance, ROUNDING * scored.scale
-    if vcov == "iid":
-        covariance = homoskedastic(slopes, len(units), resolution)
-    if vcov == "cr2":
-        cluster = np.arange(len(units)) if units.cluster is None else units.cluster
-        covariance = bias_reduced(slopes, cluster, resolution, notes)
-    effects = (slope for slope, e in zip(slopes, scored.event_time, strict=True) if e >= 0)
-    df = min(slope.n_clusters - (1 if vcov in CLUSTERED else 2) for slope in effects)
-    return replace(ratios, covariance=covariance, reporting=replace(ratios.reporting, df=float(df)))

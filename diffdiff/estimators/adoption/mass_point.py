@@ -1,6 +1,7 @@
-"""The two variances of a mass point that are no sums of each unit's own score, across event times."""
+"""Inference at a mass point: Student's t, and two variances that are no sums of each unit's own score."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -8,15 +9,34 @@ from scipy import sparse
 from diffdiff.arrays import Floats, Ints
 from diffdiff.data.factors import Factor
 from diffdiff.data.observations import Observations
+from diffdiff.data.treatments import ScoredUnits
 from diffdiff.errors import Notes
 from diffdiff.estimators.adoption.slopes import MassPointSlope
+from diffdiff.estimators.horizons import Scored
 from diffdiff.inference.covariance import Covariance, DenseCovariance
-from diffdiff.inference.sandwich import sandwich
+from diffdiff.inference.sandwich import CLUSTERED, sandwich
+from diffdiff.inference.variance import ROUNDING
 from diffdiff.ols.fit import fit_model
 from diffdiff.ols.model import Dummies, Model
+from diffdiff.results.ratios import Ratios
 
 
-def homoskedastic(slopes: list[MassPointSlope], n_units: int, resolution: Floats) -> Covariance:
+def as_regression(
+    ratios: Ratios, scored: Scored, units: ScoredUnits, slopes: list[Any], vcov: str, notes: Notes
+) -> Ratios:
+    """Of `MassPointSlope`s, on the fewest degrees of freedom of any effect."""
+    covariance, resolution = ratios.covariance, ROUNDING * scored.scale
+    if vcov == "iid":
+        covariance = _homoskedastic(slopes, len(units), resolution)
+    if vcov == "cr2":
+        cluster = np.arange(len(units)) if units.cluster is None else units.cluster
+        covariance = _bias_reduced(slopes, cluster, resolution, notes)
+    effects = (slope for slope, e in zip(slopes, scored.event_time, strict=True) if e >= 0)
+    df = min(slope.n_clusters - (1 if vcov in CLUSTERED else 2) for slope in effects)
+    return replace(ratios, covariance=covariance, reporting=replace(ratios.reporting, df=float(df)))
+
+
+def _homoskedastic(slopes: list[MassPointSlope], n_units: int, resolution: Floats) -> Covariance:
     """The residuals' covariance, on the units that two event times share, times the usual bread."""
     errors, rows, seen = np.zeros((3, len(slopes), n_units))
     for k, slope in enumerate(slopes):
@@ -30,7 +50,9 @@ def homoskedastic(slopes: list[MassPointSlope], n_units: int, resolution: Floats
     return DenseCovariance(matrix * np.outer(*[np.diagonal(matrix) > resolution**2] * 2))
 
 
-def bias_reduced(slopes: list[MassPointSlope], cluster: Ints, resolution: Floats, notes: Notes) -> Covariance:
+def _bias_reduced(
+    slopes: list[MassPointSlope], cluster: Ints, resolution: Floats, notes: Notes
+) -> Covariance:
     """CR2, from one regression of all the residuals on the instrument, with terms for each event time."""
     n, sizes = len(slopes), [len(slope.units) for slope in slopes]
     names = "units", "residuals", "w", "above"

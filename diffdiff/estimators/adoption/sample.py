@@ -1,6 +1,6 @@
 """The units that adopt together, and the regression of their changes on their doses at each event time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from diffdiff.data.columns import Column, label_order
 from diffdiff.data.doses import checked_doses
 from diffdiff.data.observations import Reader
 from diffdiff.data.reading import read_columns
+from diffdiff.data.reshape import placement
 from diffdiff.data.roles import Roles
 from diffdiff.data.sites import Sites
 from diffdiff.data.treatments import ScoredUnits, TreatedRows
@@ -75,8 +76,9 @@ class Sample:
             *placebos,
             *(regression(start - 1 + lag, start - 1, lag) for lag in range(1, n_effects + 1)),
         ]
-        for each in (each for each in regressions if len(each.units) == 0 or np.ptp(each.dose) == 0):
-            raise self._one_dose(each)
+        for each in regressions:
+            if len(each.units) == 0 or np.ptp(each.dose) == 0:
+                raise self._one_dose(each)
         return regressions
 
     def _one_dose(self, regression: Regression) -> DataError:
@@ -128,9 +130,10 @@ def warn_of_untreated(sample: Sample, notes: Notes) -> None:
 
 
 def _tables(reader: Reader) -> tuple[TreatedRows, Floats, Floats]:
-    reader.refuse_repeats("use CallawaySantAnna with panel=False")
-    cells = (source := TreatedRows(reader)).cells()
-    return source, cells.y, cells.d
+    rows = (source := TreatedRows(reader)).rows
+    scatter, seen = placement(replace(rows, if_repeated="use CallawaySantAnna with panel=False"))
+    y, d = (np.where(seen, scatter(values), np.nan) for values in (rows.y, reader.values("treatment")))
+    return source, np.ascontiguousarray(y), np.ascontiguousarray(d)
 
 
 def _last_adoption(d: Floats, reader: Reader) -> tuple[int, Bools]:

@@ -10,7 +10,7 @@ import numpy as np
 from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.errors import DataError
 from diffdiff.estimators.adoption.local_polynomial import Boundary, Fit
-from diffdiff.inference.sandwich import FULL_LEVERAGE, cluster_factor
+from diffdiff.inference.sandwich import cluster_factor, enlarged
 
 
 @dataclass(frozen=True)
@@ -112,8 +112,7 @@ class MassPointSlope(Slope):
         if not own_variance or self.vcov == "hc0":
             return scores
         if self.vcov in ("hc2", "hc3"):
-            left = np.where(self.leverage > FULL_LEVERAGE, np.inf, 1 - self.leverage)
-            return scores / (np.sqrt(left) if self.vcov == "hc2" else left)
+            return enlarged(scores, self.leverage, self.vcov)
         return scores * np.sqrt(cluster_factor(n, 2, self.n_clusters))
 
     def reweighted(self, multipliers: Floats) -> Self:

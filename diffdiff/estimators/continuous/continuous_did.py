@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
+
 from diffdiff import parameters as p
 from diffdiff.base import Estimator, estimator
 from diffdiff.data.doses import read_doses
@@ -103,8 +105,7 @@ class ContinuousDiD(Estimator[ContinuousResults]):
 
         cells = plan_cells(sample, anticipation, self.base_period, self.control_group)
         estimates, variance, refits = compare_cohorts(self, sample, cells, "reg", notes)
-        counted = cells.reference
-        counted[~counted] = estimates.failure == ""
+        counted = np.isfinite(cells.placing @ estimates.known)
         reporting, kind = self._reporting(variance.df), partial(DoseCells, counted=counted)
         effects = cell_effects(sample, cells, estimates, variance, reporting, refits, kind)
         assert isinstance(effects, DoseCells)

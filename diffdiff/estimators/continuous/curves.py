@@ -34,17 +34,17 @@ class Curves:
         """ATT(d) and ACRT(d)."""
         basis, cohorts = self.basis, range(len(self.counted))
         covered = np.array([basis.covers(grid, g) for g in cohorts]) & self.counted[:, None]
-        levels, slopes = [basis.values(grid)] * len(cohorts), [basis.slopes(grid, g) for g in cohorts]
-        per_dose = replace(self.coefficients, reporting=self.slopes.reporting)
-        curves = {
-            "att": (self.coefficients.curve(levels, covered, grid, self.effects.att()), levels[0]),
-            "acrt": (per_dose.curve(slopes, covered, grid, self.slopes.att()), slopes[0]),
-        }
-        return {
-            target: replace(
-                curve, doses=axis, spanning=None if axis.discrete else _spanning(design * covered.any(axis=0))
+
+        def curve(designs: list[Floats], cells: DoseCells) -> EffectsData:
+            coefficients = replace(self.coefficients, reporting=cells.reporting)
+            spanning = None if axis.discrete else _spanning(designs[0] * covered.any(axis=0))
+            return replace(
+                coefficients.curve(designs, covered, grid, cells.att()), doses=axis, spanning=spanning
             )
-            for target, (curve, design) in curves.items()
+
+        return {
+            "att": curve([basis.values(grid)] * len(cohorts), self.effects),
+            "acrt": curve([basis.slopes(grid, g) for g in cohorts], self.slopes),
         }
 
 

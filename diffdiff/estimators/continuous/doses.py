@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints, is_as_typed, one_for_each
+from diffdiff.arrays import Bools, Floats, Ints, count_distinct, is_as_typed
 from diffdiff.data.layouts import Panel
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text
 from diffdiff.estimators.continuous.basis import Basis, Levels, Spline
@@ -61,9 +61,8 @@ class Doses(NamedTuple):
             )
         levels = Levels.of(self.values, self.cohort)
         cell = self.cohort * len(levels) + np.searchsorted(levels.levels, self.values)
-        elsewhere = self.cluster != one_for_each(cell, levels.counts.size, self.cluster)[cell]
-        spread = np.bincount(cell, elsewhere, levels.counts.size).reshape(levels.counts.shape) > 0
-        if (single := (levels.counts > 0) & ~spread).any():
+        n_clusters = count_distinct(np.unique(self.cluster, return_inverse=True)[1], cell, levels.counts.size)
+        if (single := n_clusters.reshape(levels.counts.shape) == 1).any():
             notes.warn(
                 f"In {self.name(single.any(axis=1))}, one unit or cluster alone has one of the doses "
                 f"{examples(levels.levels[single.any(axis=0)])}. Standard errors there leave out its noise."
@@ -105,10 +104,8 @@ class Doses(NamedTuple):
             f"The {self.source} has too few distinct doses in {self.name(singular)}, or none in part of its "
             "range, to fit the curve. Lower `degree` or `n_knots`, or pass discrete=True."
         )
-        if action == "error":
-            raise DataError(text)
-        text += " The curves, `acrt` and every other average of these slopes are NaN. `att` stands."
-        (notes.warn if action == "warn" else notes.add)(text)
+        consequence = "The curves, `acrt` and every other average of these slopes are NaN. `att` stands."
+        notes.rank_deficient(action, f"{text} {consequence}", text)
 
     def name(self, cohorts: Any) -> str:
         labels = [self.cohort_labels[g] for g in np.flatnonzero(cohorts)]

@@ -23,6 +23,7 @@ from diffdiff.estimators.staggered.cautions import report_failures, warn_of_smal
 from diffdiff.estimators.staggered.cell_effects import cell_effects, refit_cells
 from diffdiff.estimators.staggered.cells import Cells, plan_cells
 from diffdiff.estimators.staggered.cohort_means import estimate_by_means
+from diffdiff.estimators.staggered.comparing import variance_of
 from diffdiff.estimators.staggered.sample import Sample, select_sample
 from diffdiff.inference.variance import Variance
 from diffdiff.parameters import FLAG, Rule, one_of, whole_number
@@ -104,7 +105,7 @@ class EfficientDiD(Estimator[StaggeredResults]):
         self._note_unused(sample, notes)
         cells = plan_cells(sample, self._anticipation, "universal", "never_treated")
         warn_of_small_groups(sample, cells, notes)
-        plain = self._variance_of(sample.census.n_clusters, sample.sites, sample.usage, notes)
+        plain = variance_of(self, sample, notes)
         variance = replace(plain, corrected=sample.grouped)
         if variance.by_refits and not self._corrected:
             notes.add("`variance='plugin'` was not used in the refits' variance.")

@@ -14,7 +14,7 @@ from diffdiff.estimators.regression.cautions import Sides, report_rank, warn_of_
 from diffdiff.estimators.regression.fitted import Fitted
 from diffdiff.estimators.regression.refits import like, refit_model
 from diffdiff.inference.replicates import Refit
-from diffdiff.inference.sandwich import CLUSTERED, NEEDS_LEVERAGE, sandwich
+from diffdiff.inference.sandwich import CLUSTERED, NEEDS_LEVERAGE, refuse_idle_clusters, sandwich
 from diffdiff.inference.wild import Wild
 from diffdiff.ols.fit import fit_model
 from diffdiff.ols.model import Model
@@ -50,11 +50,8 @@ class LeastSquares(Estimator[R]):
             option = "`n_bootstrap`" if self._n_draws else "vcov='cr2'"
             names = listing(f"[{name}]" for name in given)
             raise ParameterError(f"{option} takes one `cluster` column; got {names}. Keep the coarsest one.")
+        refuse_idle_clusters(vcov, bool(given))
         if vcov not in CLUSTERED:
-            if given:
-                raise ParameterError(
-                    f"vcov={vcov!r} has no clusters, but `cluster` is given. Use 'cr1' or 'cr2'."
-                )
             return []
         clusters = given or ([] if self.unit is None else [self.unit])
         if not clusters and self.vcov == "cr1":

@@ -37,9 +37,8 @@ def report_rank(fit: Fit, explain: Callable[[Bools], str], action: str, notes: N
     missing, is_effect = fit.solution.missing[n_dummies:], model.of_kind("effect")
     unidentified = np.concatenate([fit.solution.missing[:n_dummies], missing[is_effect]])
     if unidentified.any():
-        if action == "error":
-            raise DataError(f"{explain(unidentified)} Pass rank_deficient_action='warn' to get NaN instead.")
-        (notes.warn if action == "warn" else notes.add)(explain(unidentified))
+        text = explain(unidentified)
+        notes.rank_deficient(action, text, f"{text} Pass rank_deficient_action='warn' to get NaN instead.")
     spanned = missing & model.of_kind("main") & bool(model.data.absorbed)
     if spanned.any() and (spanned := spanned & fit.equations.spanned()).any():
         notes.add(f"The fixed effects span {names(spanned)}, which therefore have no coefficient.")

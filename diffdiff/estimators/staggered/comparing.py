@@ -43,9 +43,6 @@ class Comparing(Estimator[R]):
         if not self.panel and self.unbalanced == "drop_units":
             raise ParameterError("`unbalanced='drop_units'` applies to a panel, but `panel` is False.")
 
-    def _variance(self, sample: Sample, notes: Notes) -> Variance:
-        return self._variance_of(sample.census.n_clusters, sample.sites, sample.usage, notes)
-
     def _fields(self, sample: Sample, variance: Variance, design: list[str]) -> dict[str, Any]:
         """What all results hold besides the effect. `design` is the estimator's own words for the summary."""
         adjustment = f"{_METHODS[self.method]}, {count(len(sample.terms), 'covariate')}"
@@ -100,6 +97,10 @@ class ComparingCohorts(Comparing[StaggeredResults]):
         return describe_design(self.control_group, self.base_period, self._anticipation)
 
 
+def variance_of(estimator: Estimator[Any], sample: Sample, notes: Notes) -> Variance:
+    return estimator._variance_of(sample.census.n_clusters, sample.sites, sample.usage, notes)
+
+
 def compare_cohorts(
     estimator: Estimator[Any], sample: Sample, cells: Cells, method: str, notes: Notes
 ) -> tuple[CellEstimates, Variance, Vectors | None]:
@@ -110,7 +111,7 @@ def compare_cohorts(
     if adjusted is not None:
         report_covariates(sample, adjusted, estimator.rank_deficient_action, notes)
     report_failures(sample, compared, estimates.failure, notes)
-    variance = estimator._variance_of(sample.census.n_clusters, sample.sites, sample.usage, notes)
+    variance = variance_of(estimator, sample, notes)
     refits = refit_cells(
         sample, estimates, variance, lambda other: estimate_cells(other, compared, method)[0].known
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints, renumber
+from diffdiff.arrays import Bools, Floats, Ints, count_distinct, renumber
 from diffdiff.estimators.switching.panel import SwitchPanel
 
 
@@ -118,8 +118,6 @@ def _observed(panel: SwitchPanel, horizon: Horizon, never_treated: bool) -> tupl
 
 def _mean_and_size(z: Floats, w: Floats, group: Ints, cluster: Ints | None) -> tuple[Floats, Ints]:
     """For each cell, its group's weighted mean and number of distinct clusters."""
-    mean, members = np.bincount(group, w * z) / np.bincount(group, w), group
-    if cluster is not None:
-        n_clusters = int(cluster.max()) + 1
-        members = renumber(group * n_clusters + cluster, len(mean) * n_clusters)[0] // n_clusters
-    return mean[group], np.bincount(members)[group]
+    mean = np.bincount(group, w * z) / np.bincount(group, w)
+    size = np.bincount(group) if cluster is None else count_distinct(cluster, group, len(mean))
+    return mean[group], size[group]

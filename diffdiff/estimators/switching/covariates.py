@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from diffdiff.arrays import Bools, Floats, Ints, Sparse, ratio, renumber
+from diffdiff.arrays import Bools, Floats, Ints, Sparse, count_distinct, ratio, renumber
 from diffdiff.data.design import condition
 from diffdiff.estimators.switching.comparison import Comparison
 from diffdiff.estimators.switching.panel import SwitchPanel
@@ -81,8 +81,11 @@ class Adjustment:
         term = np.arange(len(x) + degree) + np.outer(date, np.repeat([0, degree], [len(x), degree]))
         shape = int(panel.base.max()) + 1, len(x) + degree * (panel.n_dates - 1)
         changes = _Changes(np.column_stack([dx.T, powers[unit], dy]), term, w, base, shape)
-        design, inverse, theta, _ = changes.regress(date * panel.n_strata + panel.stratum[unit])
-        residuals = changes.regress(date * shape[0] + base).residuals
+        design, inverse, theta, residuals = changes.regress(date * panel.n_strata + panel.stratum[unit])
+        # The residuals have effects by date alone. That is the same regression, but for trend groups.
+        dated_bases = date * shape[0] + base
+        if count_distinct(panel.stratum[unit], dated_bases, panel.n_dates * shape[0]).max() > 1:
+            residuals = changes.regress(dated_bases).residuals
         scores = one_a_row(unit, len(panel), w * residuals).T @ design
 
         steps = np.pad(theta[0, len(x) :].reshape(panel.n_dates - 1, degree).cumsum(axis=0), ((1, 0), (0, 0)))

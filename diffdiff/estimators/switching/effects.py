@@ -64,13 +64,12 @@ class PanelEffects:
 
     def pieces(self, horizon: Horizon, chosen: Bools) -> Iterator[Piece]:
         """That of the joiners, and that of the leavers."""
+        eligible, piece = (
+            chosen & self._eligible(horizon),
+            self._detrended if self.unit_trends else self._piece,
+        )
         for sign in SIGNS:
-            switchers = chosen & self._eligible(horizon) & (self.panel.sign == sign)
-            yield (
-                self._detrended(horizon, switchers, sign)
-                if self.unit_trends
-                else self._piece(horizon, switchers, sign)
-            )
+            yield piece(horizon, eligible & (self.panel.sign == sign), sign)
         progress.advance(1)
 
     def _eligible(self, horizon: Horizon) -> Bools | bool:
@@ -79,9 +78,9 @@ class PanelEffects:
             return True
         return self.in_every_effect(horizon.lag) & (not horizon.placebo or self.seen_throughout(horizon.lag))
 
-    def _detrended(self, horizon: Horizon, switchers: Bools, sign: int) -> Piece:
+    def _detrended(self, horizon: Horizon, chosen: Bools, sign: int) -> Piece:
         """The sum of the effects on the changes, up to this horizon, times the weight at it."""
-        steps = [self._piece(horizon._replace(lag=lag), switchers, sign) for lag in range(1, horizon.lag + 1)]
+        steps = [self._piece(horizon._replace(lag=lag), chosen, sign) for lag in range(1, horizon.lag + 1)]
         if not all(step.n_switchers for step in steps):
             return NOBODY
         factors = np.array([steps[-1].weight / step.weight for step in steps])

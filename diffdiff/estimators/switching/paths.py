@@ -17,9 +17,9 @@ def choose_paths(
 ) -> list[Path]:
     """Those that are given; or the most frequent ones, among the switchers with controls for so long."""
     if not isinstance(asked, int | np.integer):
-        for path in (path for path in asked if len(path) != n_effects + 1):
+        if wrong := [path for path in asked if len(path) != n_effects + 1]:
             raise ParameterError(
-                f"`paths` holds {tuple(path)}, but with {count(n_effects, 'effect')} a path has "
+                f"`paths` holds {tuple(wrong[0])}, but with {count(n_effects, 'effect')} a path has "
                 f"{n_effects + 1} values: the baseline, and the treatment at each effect."
             )
         return list(dict.fromkeys(_tidy(path) for path in asked))

@@ -88,15 +88,16 @@ class Study:
     def pieces(self, n_effects: int, n_placebos: int, path: Path | None = None) -> list[Piece]:
         """For each of `horizons`, that of the joiners and that of the leavers."""
         progress.stage("Effects", n_effects + n_placebos)
-        pieces = []
-        for horizon in horizons(n_effects, n_placebos):
-            if (effects := self.placebos if horizon.placebo else self.effects) is None:
-                pieces += [NOBODY] * len(SIGNS)
+        every = horizons(n_effects, n_placebos)
+        pieces: list[Piece] = []
+        for effects, some in ((self.placebos, every[:n_placebos]), (self.effects, every[n_placebos:])):
+            if effects is None or not some:
+                pieces += [NOBODY] * (len(SIGNS) * len(some))
                 continue
             chosen = self.chosen(effects, n_effects, path)
-            if horizon.placebo and self.options.same_switchers == "all":
+            if some[0].placebo and self.options.same_switchers == "all":
                 chosen &= effects.seen_throughout(n_placebos)
-            pieces += effects.pieces(horizon, chosen)
+            pieces += [piece for horizon in some for piece in effects.pieces(horizon, chosen)]
         return pieces
 
 

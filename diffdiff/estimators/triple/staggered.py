@@ -7,7 +7,7 @@ from diffdiff.base import estimator
 from diffdiff.errors import Notes
 from diffdiff.estimators.staggered.cautions import SMALL_GROUP, report_failures
 from diffdiff.estimators.staggered.cells import plan_cells
-from diffdiff.estimators.staggered.comparing import ComparingCohorts
+from diffdiff.estimators.staggered.comparing import ComparingCohorts, variance_of
 from diffdiff.estimators.triple import cautions
 from diffdiff.estimators.triple.effects import (
     COHORT_WEIGHTS,
@@ -91,7 +91,7 @@ class StaggeredTripleDifference(ComparingCohorts):
         cautions.report_comparison_cohorts(sample, fit, least, notes)
         estimates = combine(fit, self.panel)
         report_failures(sample, compared, estimates.failure, notes)
-        variance = self._variance(sample, notes)
+        variance = variance_of(self, sample, notes)
         refits = refit_triples(fit, estimates, variance, self.method, self.panel)
         effects = triple_effects(
             sample,

@@ -15,7 +15,7 @@ from diffdiff.data.rows import read_two_periods
 from diffdiff.errors import DataError, Notes, count
 from diffdiff.estimators.staggered.cautions import SMALL_GROUP
 from diffdiff.estimators.staggered.cells import plan_cells
-from diffdiff.estimators.staggered.comparing import Comparing
+from diffdiff.estimators.staggered.comparing import Comparing, variance_of
 from diffdiff.estimators.staggered.sample import Sample
 from diffdiff.estimators.triple import cautions
 from diffdiff.estimators.triple.effects import combine, fit_triples, refit_triples, triple_effects
@@ -89,7 +89,7 @@ class TripleDifference(Comparing[TripleResults]):
         if cause := fit.failure[0]:
             raise DataError(f"The effect cannot be estimated: {cause}. Leave out or coarsen that covariate.")
         cautions.report_covariates(sample, fit, self.rank_deficient_action, notes)
-        variance = replace(self._variance(sample, notes), corrected=True)
+        variance = replace(variance_of(self, sample, notes), corrected=True)
         estimates = combine(fit, self.panel)
         refits = refit_triples(fit, estimates, variance, self.method, self.panel)
         effect = triple_effects(sample, sets, cell, estimates, variance, self._reporting(variance.df), refits)
