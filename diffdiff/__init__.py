@@ -1,6 +1,6 @@
 """Difference-in-differences for Python, as scikit-learn estimators."""
 
-from diffdiff import datasets
+from diffdiff import datasets, heterogeneity
 from diffdiff.data.conley import Conley
 from diffdiff.data.survey_design import SurveyDesign
 from diffdiff.diagnostics.adoption.pretests import AdoptionPretests
@@ -28,6 +28,10 @@ from diffdiff.estimators.triple.staggered import StaggeredTripleDifference
 from diffdiff.estimators.triple.two_groups import TripleDifference
 from diffdiff.estimators.trop.trop import TROP
 from diffdiff.estimators.wooldridge.wooldridge_did import WooldridgeDiD
+from diffdiff.heterogeneity.conditional.conditional_did import ConditionalDiD
+from diffdiff.heterogeneity.forests.forests import CausalForest, InstrumentalForest
+from diffdiff.heterogeneity.subgroups.by_subgroup import BySubgroup
+from diffdiff.model_selection import UnitKFold
 from diffdiff.results.effects import Effects
 from diffdiff.survey_means import aggregate_survey
 
@@ -37,8 +41,11 @@ __all__ = [
     "TROP",
     "AdoptionPretests",
     "BaconDecomposition",
+    "BySubgroup",
     "CallawaySantAnna",
+    "CausalForest",
     "ChaisemartinDHaultfoeuille",
+    "ConditionalDiD",
     "Conley",
     "ContinuousDiD",
     "DataError",
@@ -49,6 +56,7 @@ __all__ = [
     "HeterogeneousAdoptionDiD",
     "HonestDiD",
     "ImputationDiD",
+    "InstrumentalForest",
     "MultiPeriodDiD",
     "PlaceboTests",
     "PowerAnalysis",
@@ -63,7 +71,9 @@ __all__ = [
     "TripleDifference",
     "TwoStageDiD",
     "TwoWayFixedEffects",
+    "UnitKFold",
     "WooldridgeDiD",
     "aggregate_survey",
     "datasets",
+    "heterogeneity",
 ]

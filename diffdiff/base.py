@@ -1,7 +1,6 @@
 """What every estimator does around its method: check parameters, show progress, warn, and keep results."""
 
 import inspect
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,13 +14,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from diffdiff import parameters as p
 from diffdiff import progress
-from diffdiff.arrays import elapsed
+from diffdiff.arrays import Floats, elapsed
 from diffdiff.conflicts import refuse_conflicts
 from diffdiff.data.conley import Conley
 from diffdiff.data.roles import Roles
 from diffdiff.data.sites import Sites, Usage
 from diffdiff.data.survey_design import SurveyDesign
-from diffdiff.errors import DataError, DiDWarning, Notes, ParameterError
+from diffdiff.errors import Notes, ParameterError
 from diffdiff.inference.bootstrap import MULTIPLIERS, Bootstrap
 from diffdiff.inference.dependence import Dependence, dependence_of
 from diffdiff.inference.variance import Variance
@@ -89,9 +88,13 @@ class Fittable(BaseEstimator, ABC, Generic[F]):
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("__")]:
             delattr(self, name)  # a fit that fails leaves nothing of an earlier one
         self._refuse({"outcome": y, **misplaced} if y is not None else misplaced)
-        results, notes = self._run(partial(self._fit, data), stacklevel=4)
+        results, notes = self._run(partial(self._fit, data))
         self.results_ = replace(results, notes=notes)
+        self._keep(data)
         return self
+
+    def _keep(self, df: Any) -> None:
+        """After a fit: whatever else the estimator's methods will need of its data."""
 
     def _check_parameters(self) -> None:
         rules = {name: parameter.rule for name, parameter in self._vocabulary.items()}
@@ -107,19 +110,11 @@ class Fittable(BaseEstimator, ABC, Generic[F]):
             if not (v is default or (np.isscalar(v) and v == default))
         ]
 
-    def _run(self, work: Callable[[Notes], T], stacklevel: int = 3) -> tuple[T, tuple[str, ...]]:
+    def _run(self, work: Callable[[Notes], T]) -> tuple[T, tuple[str, ...]]:
         """Do the work of a public method, issue its warnings, and return its notes too."""
         self._check_parameters()
-        notes = Notes()
-        try:
-            with progress.shown(self.progress), serial_blas:
-                outcome = work(notes)
-        except DataError as error:
-            for text in notes.warnings:  # what was dropped is often the cause
-                error.add_note(f"Before this: {text}")
-            raise
-        for text in notes.warnings:
-            warnings.warn(text, DiDWarning, stacklevel=stacklevel)
+        with Notes.issued() as notes, progress.shown(self.progress), serial_blas:
+            outcome = work(notes)
         return outcome, tuple(notes.texts)
 
     def _refuse(self, arguments: Mapping[str, Any]) -> None:
@@ -135,14 +130,28 @@ class Fittable(BaseEstimator, ABC, Generic[F]):
 
 
 @estimator
-class OnData(Fittable[F]):
+class Scoring(Fittable[F]):
+    """One whose `score` is minus a mean squared error. A subclass writes `_errors`, and documents `score`."""
+
+    __metadata_request__score: ClassVar[dict[str, str]] = {"df": UNUSED}
+
+    @abstractmethod
+    def _errors(self, df: Any, notes: Notes) -> tuple[Floats, Floats]:
+        """The errors of some predictions for the data, and their weights."""
+
+    def _score(self, df: Any, y: None) -> float:
+        check_is_fitted(self)
+        if y is not None:
+            raise ParameterError("`score` takes the data alone: the outcome is one of their columns.")
+        (errors, weights), _ = self._run(partial(self._errors, df))
+        return -float(np.average(errors**2, weights=weights))
+
+
+@estimator
+class OnRows(Fittable[F]):
     """One that reads a frame."""
 
-    _reads_partly: ClassVar[bool] = False  # does it keep a row that lacks the outcome or the treatment?
-
     outcome: str | None = None
-    unit: str | None = None
-    time: str | None = None
     weights: str | None = None
     missing: str = "drop"
     rank_deficient_action: str = "warn"
@@ -153,6 +162,16 @@ class OnData(Fittable[F]):
     def _describe_outcome(self, name: object) -> tuple[str, str]:
         weights = Roles.of(self).weights
         return "Outcome", f"{name}{'' if weights is None else f', weighted by {weights}'}"
+
+
+@estimator
+class OnData(OnRows[F]):
+    """One whose rows belong to units and periods."""
+
+    _reads_partly: ClassVar[bool] = False  # does it keep a row that lacks the outcome or the treatment?
+
+    unit: str | None = None
+    time: str | None = None
 
 
 @estimator

@@ -1,5 +1,7 @@
 """Errors, warnings, and the notes that a fit keeps."""
 
+import inspect
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -17,6 +19,14 @@ class ParameterError(ValueError, TypeError):
 
 class DiDWarning(UserWarning):
     """Something that may change how a result is read. Each is also in `results_.notes`."""
+
+
+def issue(text: str) -> None:
+    """Warn now, and point at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and str(frame.f_globals.get("__package__")).partition(".")[0] == "diffdiff":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, DiDWarning, stacklevel=level)
 
 
 @dataclass
@@ -43,6 +53,20 @@ class Notes:
         if action == "error":
             raise DataError(error)
         (self.warn if action == "warn" else self.add)(text)
+
+    @classmethod
+    @contextmanager
+    def issued(cls) -> Iterator["Notes"]:
+        """For the work of a public function or method, whose warnings go out when it ends."""
+        notes = cls()
+        try:
+            yield notes
+        except DataError as error:
+            for text in notes.warnings:  # what was dropped is often the cause
+                error.add_note(f"Before this: {text}")
+            raise
+        for text in notes.warnings:
+            issue(text)
 
     def take_over(self, texts: Iterable[str], warnings: Sequence[str]) -> None:
         """Those of another piece of work."""

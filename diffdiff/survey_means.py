@@ -1,6 +1,5 @@
 """From a survey's microdata to a panel of means. Each cell is a subpopulation of the whole design."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -19,7 +18,7 @@ from diffdiff.data.reading import read_microdata
 from diffdiff.data.sites import Usage, survey_sites
 from diffdiff.data.survey_design import SurveyDesign
 from diffdiff.data.units import read_units
-from diffdiff.errors import DataError, DiDWarning, Notes, ParameterError, count, examples
+from diffdiff.errors import DataError, Notes, ParameterError, count, examples
 from diffdiff.inference.dependence import Dependence, by_design
 from diffdiff.linalg.matrices import sum_columns
 from diffdiff.vocabulary import SURVEY
@@ -82,12 +81,8 @@ def aggregate_survey(
     if survey.weight_type == "precision":
         raise ParameterError("weight_type='precision' is for the regressions. Means need 'sampling' weights.")
     _refuse_name_clashes(p.listed(by), p.listed(outcomes))
-    notes = Notes()
-    with progress.shown(True):
-        panel = _panel(df, p.listed(by), p.listed(outcomes), survey, min_n, random_state, notes)
-    for text in notes.warnings:
-        warnings.warn(text, DiDWarning, stacklevel=2)
-    return panel
+    with Notes.issued() as notes, progress.shown(True):
+        return _panel(df, p.listed(by), p.listed(outcomes), survey, min_n, random_state, notes)
 
 
 def _panel(

@@ -119,9 +119,11 @@ VOCABULARY = {
 }
 
 
-def documented(docstring: str, names: list[str], vocabulary: Mapping[str, Parameter]) -> str:
+def documented(
+    docstring: str, names: list[str], vocabulary: Mapping[str, Parameter], before: str = "Attributes"
+) -> str:
     """Add the parameters that a docstring leaves to the vocabulary at the end of its own."""
-    head, heading, tail = inspect.cleandoc(docstring).partition("\n\nAttributes\n")
+    head, heading, tail = inspect.cleandoc(docstring).partition(f"\n\n{before}\n")
     own = re.findall(r"\w+", " ".join(re.findall(r"^([\w, ]+) : ", head, re.M)))
     entries = (
         f"\n{name} : {kind}\n{textwrap.indent(textwrap.fill(meaning, 100), '    ')}"

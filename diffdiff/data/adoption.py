@@ -29,12 +29,10 @@ def from_first_treat(column: Column, units: Units, timeline: Timeline, notes: No
     codes, index, by_unit = units.encode(column)
     labels = list(index)
     _check_zero(labels, column, timeline)
-    adopts = np.array([not _means_never(label) for label in labels])
-    given = [label for label, keep in zip(labels, adopts, strict=True) if keep]
+    given = [label for label in labels if not means_never(label)]
     is_flag = all(read_number(label) == 1 for label in given)
-    starts = np.full(len(labels), np.inf)
-    if given and not (is_flag and (timeline.dates is not None or timeline.categories is not None)):
-        starts[adopts] = timeline.locate(given, column)
+    is_misplaced = is_flag and (timeline.dates is not None or timeline.categories is not None)
+    starts = np.full(len(labels), np.inf) if is_misplaced else starts_of(labels, column, timeline)
     inside = (starts > timeline.values[0]) & (starts <= timeline.values[-1])
     if not inside.any() or any(isinstance(label, bool | np.bool_) and label for label in given):
         raise column.error(
@@ -50,6 +48,14 @@ def from_first_treat(column: Column, units: Units, timeline: Timeline, notes: No
     cohort_of_label, cohorts = _number_cohorts(starts, labels, timeline)
     cohort = cohort_of_label[codes]
     return cohort if by_unit else units.constant(cohort, column, _repair(column, units)), cohorts
+
+
+def starts_of(labels: list[Any], column: Column, timeline: Timeline) -> Floats:
+    """Place first treated periods on the scale of the timeline, with never at infinity."""
+    starts = np.full(len(labels), np.inf)
+    if adopting := [j for j, label in enumerate(labels) if not means_never(label)]:
+        starts[adopting] = timeline.locate([labels[j] for j in adopting], column)
+    return starts
 
 
 def from_treatment(
@@ -90,8 +96,8 @@ def from_treatment(
 
 
 def first_on_last_off(column: Column, units: Units, period: Ints, n_periods: int) -> tuple[Ints, Ints]:
-    """Each unit's first period with a 1, or else `n_periods`; and its last with a 0, or else −1."""
-    on = column.values.to_numpy() == 1
+    """Each unit's first period with a treatment, or else `n_periods`; and its last with a 0, or else −1."""
+    on = column.values.to_numpy() != 0
     first_on, last_off = np.full(len(units), n_periods), np.full(len(units), -1)
     np.minimum.at(first_on, units.codes[on], period[on])
     np.maximum.at(last_off, units.codes[~on], period[~on])
@@ -130,7 +136,7 @@ def nothing_to_compare(adoption: str, advice: str = "") -> DataError:
     )
 
 
-def _means_never(label: Any) -> bool:
+def means_never(label: Any) -> bool:
     if isinstance(label, str) and label.strip().lower() in ("", "nan", "nat", "none"):
         return True
     return bool(pd.isna(label)) or read_number(label) in (0, np.inf)

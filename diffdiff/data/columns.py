@@ -13,6 +13,7 @@ from diffdiff.arrays import Bools, Floats, Ints, Keys, renumber
 from diffdiff.errors import DataError, Notes, count, examples
 
 _YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
+_MARKED = {"subpopulation": "rows to use", "subset": "rows to use", "instrument": "encouraged"}
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def read_binary(column: Column, notes: Notes) -> Floats:
         for label in present
     }
     if not set(meanings.values()) <= {0, 1, np.inf, -np.inf}:
-        marked = "rows to use" if column.role == "subpopulation" else "treated"
+        marked = _MARKED.get(column.role, "treated")
         raise column.error(
             f"must hold 0 and 1, but holds {examples(present)}. Recode it so that 1 marks the {marked}."
         )

@@ -19,7 +19,7 @@ from diffdiff.data.columns import (
     read_numbers,
     text_first,
 )
-from diffdiff.data.formulas import Formula
+from diffdiff.data.formulas import Formula, Learned
 from diffdiff.errors import Notes, count, examples, listing
 
 MAX_LEVELS = 1_000
@@ -49,16 +49,14 @@ class Covariates:
         if self._only_as_categories(column):
             return _as_categorical(column)
         expressions = [
-            each
-            for each in (self.formula.expressions if self.formula else [])
-            if _mentions(column.name, each)
+            each for each in (self.formula.expressions if self.formula else []) if mentions(column.name, each)
         ]
         if _needs_own_type(column, expressions, self.formula):
             return column
         if has_number_dtype(column.values):
             return column.holding(read_numbers(column))
-        if isinstance(column.values.dtype, pd.CategoricalDtype):
-            return _as_categorical(column)
+        if is_categorical(column):
+            return column
         labels = encode(column.values)[1].dropna()
         if not all(isinstance(label, str) for label in labels) or len(labels) == 0:
             return column.holding(read_numbers(column))
@@ -77,23 +75,35 @@ class Covariates:
         """Does the formula use the column in C() alone? Then it holds labels, not floats."""
         formula = self.formula.text if self.formula else ""
         n_in_c = len(re.findall(rf"\bC\(\s*`?{re.escape(str(column.name))}`?\s*[,)]", formula))
-        if not 0 < n_in_c == _mentions(column.name, formula):
+        if not 0 < n_in_c == mentions(column.name, formula):
             return False
         return not (column.values.dtype.kind == "f" and np.isinf(read_numbers(column)).any())
 
     def terms(self, sources: Sequence[Column]) -> list[Column]:
         """The float64 columns of the design, without an intercept."""
-        sources = [_without_unused_levels(source) for source in sources]
-        if self.formula is not None:
-            return list(self.formula.evaluate(sources, "covariate"))
-        return [term for source in sources for term in _expand(source)]
+        return self._terms([without_unused_levels(source) for source in sources], None)
+
+    def _terms(self, sources: Sequence[Column], learned: Learned | None) -> list[Column]:
+        """A missing category is NaN in each of its dummies."""
+        if self.formula is None:
+            return [term for source in sources for term in _expand(source)]
+        gaps = {each.name: each.values.isna().to_numpy() for each in sources if is_categorical(each)}
+        gaps = {name: rows for name, rows in gaps.items() if rows.any()}
+        filled = [_filled(each) if each.name in gaps else each for each in sources]
+        terms = self.formula.evaluate(filled, "covariate", learned)
+        for name, rows in gaps.items():
+            terms = [
+                term.holding(term.values.mask(rows)) if mentions(name, ":".join(term.factors)) else term
+                for term in terms
+            ]
+        return list(terms)
 
     def describe(self, term: Hashable) -> str:
         """Name a term for a message, with the user's columns in brackets."""
         if term in self.names:
             return f"[{term}]"
         expression = re.sub(r"\[T\.[^]]*\]", "", str(term))
-        sources = [name for name in self.names if _mentions(name, expression)]
+        sources = [name for name in self.names if mentions(name, expression)]
         return f"{term} (from {listing(f'[{name}]' for name in sources)})" if sources else str(term)
 
 
@@ -107,7 +117,7 @@ def _needs_own_type(column: Column, expressions: list[str], formula: Formula | N
     )
 
 
-def _mentions(name: Hashable, expression: str) -> int:
+def mentions(name: Hashable, expression: str) -> int:
     """How often the name stands in the expression as a whole word."""
     return len(re.findall(rf"(?<!\w){re.escape(str(name))}(?!\w)", expression))
 
@@ -133,7 +143,7 @@ def _refuse_numbers_as_text(labels: pd.Index, column: Column) -> None:
 
 
 def _as_categorical(column: Column) -> Column:
-    if isinstance(column.values.dtype, pd.CategoricalDtype):
+    if is_categorical(column):
         return column
     codes, labels = encode(column.values)
     levels = sorted(labels.dropna(), key=lambda label: (0, label) if is_number(label) else (1, str(label)))
@@ -141,8 +151,16 @@ def _as_categorical(column: Column) -> Column:
     return column.holding(pd.Categorical.from_codes(categories.get_indexer(labels)[codes], categories))
 
 
-def _without_unused_levels(column: Column) -> Column:
-    if not isinstance(column.values.dtype, pd.CategoricalDtype):
+def is_categorical(column: Column) -> bool:
+    return isinstance(column.values.dtype, pd.CategoricalDtype)
+
+
+def _filled(column: Column) -> Column:
+    return column.holding(column.values.fillna(column.values.cat.categories[0]))
+
+
+def without_unused_levels(column: Column) -> Column:
+    if not is_categorical(column):
         return column
     values = column.values.cat.remove_unused_categories()
     if len(levels := values.cat.categories) > MAX_LEVELS:
@@ -160,7 +178,8 @@ def _expand(column: Column) -> list[Column]:
     codes, levels = column.values.cat.codes.to_numpy(), column.values.cat.categories
     if len(levels) == 1:  # a constant, which the rank check reports by name
         return [column.holding(np.zeros(len(codes)))]
+    present = np.where(codes < 0, np.nan, 1.0) if codes.min() < 0 else 1.0
     return [
-        Column(column.role, f"{column.name}[T.{levels[j]}]", pd.Series(codes == j, dtype=float))
+        Column(column.role, f"{column.name}[T.{levels[j]}]", pd.Series((codes == j) * present))
         for j in range(1, len(levels))
     ]

@@ -62,7 +62,7 @@ class Factor:
         first, second = np.divmod(pairs, other.n_levels)
         own, others = self.keys, other.keys
         return type(self)(
-            self.names + other.names, codes, len(pairs), lambda: own()[first] * _SPREAD + others()[second]
+            self.names + other.names, codes, len(pairs), lambda: crossed_keys(own()[first], others()[second])
         )
 
     def within(self, other: "Factor") -> Ints | None:
@@ -73,6 +73,10 @@ class Factor:
             return None
         holder = one_for_each(self.codes, self.n_levels, other.codes)
         return holder if np.array_equal(holder.take(self.codes), other.codes) else None
+
+
+def crossed_keys(first: Keys, second: Keys) -> Keys:
+    return first * _SPREAD + second
 
 
 def singletons(effects: Sequence[Factor]) -> Bools | None:

@@ -4,13 +4,15 @@ import ast
 import builtins
 import re
 from collections.abc import Hashable, Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from diffdiff.arrays import Floats
 from diffdiff.data.columns import Column
 from diffdiff.data.frames import nearest_names
 from diffdiff.errors import DataError, ParameterError
@@ -27,6 +29,13 @@ class Computed(Column):
 
     factors: tuple[str, ...] = ()
     one_level: bool = False
+
+
+class Learned(NamedTuple):
+    """What a formula's factors took from some rows, as plain values: centres and knots, and levels."""
+
+    transforms: dict[str, Any]
+    levels: dict[str, list[Any]]
 
 
 @dataclass(frozen=True)
@@ -97,26 +106,18 @@ class Formula:
                 f"{nearest_names(name, available)}.{self.pointing(*self._find(str(name)))}"
             )
 
-    def evaluate(self, sources: Sequence[Column], role: str) -> list[Computed]:
+    def evaluate(
+        self, sources: Sequence[Column], role: str, learned: Learned | None = None
+    ) -> list[Computed]:
         """The float64 columns of the terms, without the intercept."""
-        from formulaic.errors import FormulaicError
-
         if not sources:
             if self.written_terms():
                 raise self.slip("Its terms must be computed from columns, but it names none.")
             return []
-        frame = pd.DataFrame({source.name: source.values.array for source in sources})
-        try:
-            with np.errstate(all="ignore"):  # the log of 0 is counted with the other infinite values
-                matrix = self._parsed().get_model_matrix(frame, output="numpy", na_action="ignore")
-            values = np.asarray(matrix, dtype=np.float64)
-        except (FormulaicError, ValueError, TypeError) as error:
-            factor = re.search(r"factor `(.*?)`\. ", str(error))
-            place = self.pointing(*self._find(factor[1])) if factor else self.pointing()
-            raise DataError(f"`{self.parameter}` cannot be computed from the data. {error}{place}") from None
-        names, index = matrix.model_spec.column_names, sources[0].values.index
+        values, spec = self._matrix(sources, learned or Learned({}, {}))
+        names, index = spec.column_names, sources[0].values.index
         columns = []
-        for term, places in matrix.model_spec.term_indices.items():
+        for term, places in spec.term_indices.items():
             if str(term) != "1":
                 columns += [
                     Computed(role, names[j], pd.Series(values[:, j], index), _factors(term)) for j in places
@@ -126,6 +127,37 @@ class Formula:
                     Computed(role, str(term), pd.Series(0.0, index), _factors(term), one_level=True)
                 )
         return columns
+
+    def learn(self, sources: Sequence[Column]) -> Learned:
+        """So that other rows can be given the same terms."""
+        spec = self._matrix(sources, Learned({}, {}))[1]
+        levels = {factor: state.get("categories") for factor, (_, state) in spec.encoder_state.items()}
+        return Learned(spec.transform_state, {name: list(each) for name, each in levels.items() if each})
+
+    def _matrix(self, sources: Sequence[Column], learned: Learned) -> tuple[Floats, Any]:
+        """With formulaic's description of it."""
+        from formulaic import ModelSpec
+        from formulaic.errors import FormulaicError
+        from formulaic.parser.types import Factor
+
+        frame = pd.DataFrame({source.name: source.values.array for source in sources})
+        spec = ModelSpec(
+            formula=self._parsed(),
+            transform_state=deepcopy(learned.transforms),
+            encoder_state={
+                name: (Factor.Kind.CATEGORICAL, {"categories": each}) for name, each in learned.levels.items()
+            },
+            output="numpy",
+            na_action="ignore",
+        )
+        try:
+            with np.errstate(all="ignore"):  # the log of 0 is counted with the other infinite values
+                matrix = spec.get_model_matrix(frame)
+            return np.asarray(matrix, dtype=np.float64), matrix.model_spec
+        except (FormulaicError, ValueError, TypeError) as error:
+            factor = re.search(r"factor `(.*?)`\. ", str(error))
+            place = self.pointing(*self._find(factor[1])) if factor else self.pointing()
+            raise DataError(f"`{self.parameter}` cannot be computed from the data. {error}{place}") from None
 
     def _trimmed(self, start: int, stop: int) -> Self:
         text = self.whole[start:stop]

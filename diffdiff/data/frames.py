@@ -1,7 +1,7 @@
 """Find columns by name in a pandas, Polars or Arrow frame."""
 
 import difflib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -13,6 +13,8 @@ from diffdiff.arrays import Ints
 from diffdiff.data.columns import Column
 from diffdiff.data.roles import Original
 from diffdiff.errors import DataError, ParameterError, listing
+
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 class Table:
@@ -57,6 +59,14 @@ class Table:
             frame = frame if isinstance(frame, nw.DataFrame) else _wrap(frame)
             frame = pd.DataFrame({name: _series(frame, name) for name in self.names})
         return frame.iloc[rows]
+
+    def snapshot(self, names: list[Hashable]) -> Callable[[], Any]:
+        """For work that is put off: a function that gives these columns as they are now."""
+        if not isinstance(self._frame, pd.DataFrame):
+            frame = self._frame.clone() if isinstance(self._frame, nw.DataFrame) else self._frame
+            return lambda: frame
+        columns = {name: _series(self._frame, name).copy(deep=not _COPIES_ON_WRITE) for name in names}
+        return lambda: pd.DataFrame({name: column.array for name, column in columns.items()}, copy=False)
 
     def check(self, role: str, name: Hashable) -> None:
         if self.names.count(name) > 1:

@@ -42,7 +42,7 @@ def subpopulation_rows(column: Column, notes: Notes) -> Bools:
 
 def refuse_gaps(column: Column) -> None:
     """In a column of a survey's design, to which `missing` does not apply."""
-    if (rows := _gaps(column.values).get("missing")) is not None and rows.any():
+    if (rows := gaps_of(column.values).get("missing")) is not None and rows.any():
         raise column.error(
             f"is missing in {count(rows.sum(), 'row')} (index {examples(column.values.index[rows])}), so the "
             "survey's design cannot be known. Fill it in, or remove the rows that are not part of the survey."
@@ -78,7 +78,7 @@ def partial_rows(columns: Sequence[Column], missing: str, notes: Notes) -> Bools
 def known_rows(column: Column, missing: str, causes: list[str]) -> Bools:
     """Mark the rows with a finite value, and add to `causes` what the others hold."""
     known = np.ones(len(column.values), dtype=bool)
-    for kind, rows in _gaps(column.values).items():
+    for kind, rows in gaps_of(column.values).items():
         if not rows.any():
             continue
         problem = f"is {kind} in {count(rows.sum(), 'row')}"
@@ -92,7 +92,7 @@ def known_rows(column: Column, missing: str, causes: list[str]) -> Bools:
     return known
 
 
-def _gaps(values: pd.Series) -> dict[str, Bools]:
+def gaps_of(values: pd.Series) -> dict[str, Bools]:
     kind = getattr(values.dtype, "kind", "O")
     if kind in "biu" and isinstance(values.dtype, np.dtype):
         return {}

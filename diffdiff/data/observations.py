@@ -171,6 +171,11 @@ class Reader:
     def values(self, role: str) -> Floats:
         return self.columns[role].values.to_numpy()
 
+    def with_post_as_time(self) -> Self:
+        """The periods are 0 and 1."""
+        self.columns["time"] = self.columns["post"].holding(self.values("post").astype(np.int8))
+        return self
+
     def index(self, data: Observations) -> pd.Index:
         """The frame's labels for the rows."""
         index = self.columns["outcome"].values.index
@@ -178,7 +183,7 @@ class Reader:
 
     @cached_property
     def units(self) -> Units:
-        return read_units(self.columns.get("unit"), len(self.values("outcome")))
+        return read_units(self.columns.get("unit"), self.usable.n_rows)
 
     @cached_property
     def cycle(self) -> tuple[Ints, Timeline]:
@@ -195,7 +200,7 @@ class Reader:
     @cached_property
     def period(self) -> Ints:
         """(rows,) position in the timeline."""
-        return repeated(self.cycle[0], len(self.values("outcome")))
+        return repeated(self.cycle[0], self.usable.n_rows)
 
     @cached_property
     def sites(self) -> Sites | None:

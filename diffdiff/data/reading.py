@@ -82,6 +82,12 @@ class Usable:
         weights = [column.values.to_numpy() for column in self.playing("weights")]
         return weights[0] / self.largest_weight if weights else None
 
+    @property
+    def given_weights(self) -> Floats:
+        """On their own scale, or else ones."""
+        weights = self.playing("weights")
+        return weights[0].values.to_numpy() if weights else np.ones(self.n_rows)
+
     def take(self, keep: Bools) -> Self:
         if keep.all():
             return self
@@ -90,41 +96,56 @@ class Usable:
 
 
 def read_columns(
-    df: Any, roles: Roles, missing: str, notes: Notes, dose: bool = False, partly: bool = False
+    df: Any,
+    roles: Roles,
+    missing: str,
+    notes: Notes,
+    dose: bool = False,
+    partly: bool = False,
+    *,
+    covariates: Covariates | None = None,
+    among: Ints | None = None,
+    gaps_in_covariates: bool = False,
 ) -> Usable:
-    """With `dose`, the treatment may be any number. With `partly`, a row may lack it or the outcome."""
+    """With `dose`, the treatment may be any number. With `partly`, a row may lack it or the outcome.
+
+    `covariates` take the place of the roles' own. With `among`, the frame counts as those rows alone.
+    """
     table = Table(df)
     model = None if roles.formula is None else ModelFormula.parse(roles.formula)
     wanted = roles.named()
     if model is None:
-        covariates = Covariates.parse(roles.covariates, table.names, notes)
+        covariates = covariates or Covariates.parse(roles.covariates, table.names, notes)
     else:
         wanted = [("outcome", name) for name in model.outcome.columns(table.names)] + wanted
-        covariates = Covariates(model.terms.columns(table.names), model.terms)
+        covariates = covariates or Covariates(model.terms.columns(table.names), model.terms)
     absorbed = _absorbed(roles, model, table.names)
     wanted += [("absorb", name) for name in dict.fromkeys(name for each in absorbed for name in each)]
     wanted += [("covariate", name) for name in covariates.names]
     columns = [
-        _typed(column, covariates, dose, notes) for column in table.columns(wanted + roles.of_survey())
+        _typed(column if among is None else column.take(among), covariates, dose, notes)
+        for column in table.columns(wanted + roles.of_survey())
     ]
     read = _sampled(Usable(roles, columns[: len(wanted)], [], covariates, absorbed, columns), notes)
     excused = (*_MAY_HAVE_GAPS, "outcome", "treatment") if partly else _MAY_HAVE_GAPS
-    read = read.take(complete_rows([c for c in read.columns if c.role not in excused], missing, notes))
+    needed = [c for c in read.columns if c.role not in excused]
+    needed = [c for c in needed if not (gaps_in_covariates and c.role == "covariate")]
+    read = read.take(complete_rows(needed, missing, notes)) if needed else read
     if partly:
         read = read.take(partial_rows(read.playing("outcome", "treatment"), missing, notes))
     read = _repeated_by_frequency(read, notes)
     # A formula can make gaps of its own. Its terms are then built again, as if the rows were absent.
     while True:
         terms, outcome = covariates.terms(read.playing("covariate")), _outcome(model, read)
-        made = terms if partly else [outcome, *terms]
+        made = ([] if partly else outcome) + ([] if gaps_in_covariates else terms)
         if covariates.formula is None or not made or (keep := complete_rows(made, missing, notes)).all():
             break
         read = read.take(keep)
-    for column in read.playing("treated") + read.playing("post") + read.playing("eligible"):
+    for column in read.playing("treated", "post", "eligible") if outcome else []:
         if (lowest := column.values.to_numpy().min()) == column.values.to_numpy().max():
             raise column.error(f"is {lowest:g} in every usable row. It must hold both 0 and 1.")
     others = [column for column in read.columns if column.role != "outcome"]
-    return replace(read, columns=[outcome, *others], terms=terms)
+    return replace(read, columns=outcome + others, terms=terms)
 
 
 def read_microdata(
@@ -191,18 +212,19 @@ def absorbed_columns(entry: Hashable, available: list[Hashable]) -> tuple[Hashab
     return tuple(name.strip() for name in str(entry).split("^")) if is_pair else (entry,)
 
 
-def _outcome(model: ModelFormula | None, read: Usable) -> Column:
+def _outcome(model: ModelFormula | None, read: Usable) -> list[Column]:
+    """Empty where the roles name none, and so nothing is to be estimated."""
     sources = read.playing("outcome")
     if model is None or model.outcome.name is not None:
-        return sources[0]
+        return sources
     if len(computed := model.outcome.evaluate(sources, "outcome")) != 1:
         raise model.outcome.slip("The outcome must be one column of numbers.")
-    return computed[0]
+    return list(computed)
 
 
 def _typed(column: Column, covariates: Covariates, dose: bool, notes: Notes) -> Column:
     """Convert the columns that hold values. Those that hold labels stay as they are."""
-    if column.role in ("outcome", "weights", "population"):
+    if column.role in ("outcome", "weights", "population", "estimates"):
         return column.holding(read_numbers(column))
     if column.role in COORDINATES:
         return column.holding(read_coordinate(column))
@@ -210,7 +232,7 @@ def _typed(column: Column, covariates: Covariates, dose: bool, notes: Notes) -> 
         return Covariates([]).typed(column, notes)
     if column.role == "dose" or (column.role == "treatment" and dose):
         return column.holding(read_dose(column, notes))
-    if column.role in ("treatment", "treated", "eligible", "subpopulation"):
+    if column.role in ("treatment", "treated", "eligible", "instrument", "subpopulation"):
         return column.holding(read_binary(column, notes))
     if column.role == "post":
         return column.holding(_read_post(column, notes))

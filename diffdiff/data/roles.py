@@ -11,9 +11,9 @@ from diffdiff.parameters import listed
 
 _SINGLE = (
     *("outcome", "time", "unit", "first_treat", "treatment", "treated", "post"),
-    *("eligible", "dose", "weights", "population"),
+    *("eligible", "dose", "instrument", "weights", "population", "fold"),
 )
-_SEVERAL = "trend_groups", "heterogeneity"
+_SEVERAL = "trend_groups", "heterogeneity", "estimates"
 _TIMINGS = {
     "first_treat": "`first_treat` (each unit's first treated period)",
     "treatment": "`treatment` (its treatment in each period)",
@@ -50,6 +50,9 @@ class Roles:
     dose: Hashable = None
     trend_groups: Hashable | Sequence[Hashable] = None
     heterogeneity: Hashable | Sequence[Hashable] = None
+    instrument: Hashable = None
+    estimates: Hashable | Sequence[Hashable] = None  # that take the place of a learner's
+    fold: Hashable = None
     panel: bool | None = None  # None for an estimator without that option
     survey: SurveyDesign | None = None
     vcov: str | Conley | None = None

@@ -61,9 +61,8 @@ def read_rows(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
 
 def read_two_periods(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
     """Read two groups, before and after. `post` is the period, and the treated group adopts in period 1."""
-    reader = Reader(read_columns(df, roles, missing, notes), notes)
-    post, treated = reader.columns["post"], reader.columns["treated"]
-    reader.columns["time"] = post.holding(reader.values("post").astype(np.int8))
+    reader = Reader(read_columns(df, roles, missing, notes), notes).with_post_as_time()
+    treated = reader.columns["treated"]
     untreated = reader.units.constant(
         reader.values("treated") == 0, treated, "It must mark the adopting group both before and after."
     )

@@ -166,3 +166,7 @@ class SurveyDesign:
         for each in fields(self):
             if each.name in names and getattr(self, each.name) != each.default:
                 raise ParameterError(f"`{each.name}` does not go with {obstacle}.")
+
+
+class EachSite(SurveyDesign):
+    """Asks an estimator to hand over the score of `att` in each PSU, to be compared with another fit's."""

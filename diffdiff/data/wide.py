@@ -106,7 +106,11 @@ def read_wide(
     df: Any, roles: Roles, missing: str, notes: Notes, anticipation: float = 0, may_switch: bool = False
 ) -> WidePanel:
     roles.timing("first_treat", "treatment")
-    reader = Reader(read_columns(df, roles, missing, notes), notes)
+    return wide_of(Reader(read_columns(df, roles, missing, notes), notes), anticipation, may_switch)
+
+
+def wide_of(reader: Reader, anticipation: float, may_switch: bool = False) -> WidePanel:
+    roles = reader.usable.roles
     switching = _ever_treated_if_switching(reader) if may_switch else None
     adoption, cohort, cohorts = switching or reader.adoption()
     rows, units, timeline = rows_of(reader, adoption, cohort, cohorts), reader.units, reader.timeline

@@ -121,7 +121,7 @@ def decompose_like(regression: TwoWayFixedEffects, df: Any) -> BaconResults:
             reader.columns["treatment"] = reader.columns["treated"].holding(product)
         return bacon._decompose(panel_table(reader, bacon._clusters()), reader, notes)
 
-    results, notes = regression._run(work, stacklevel=4)
+    results, notes = regression._run(work)
     return replace(results, notes=notes)
 
 

@@ -15,9 +15,11 @@ from diffdiff import progress
 from diffdiff.arrays import blocks
 from diffdiff.errors import ParameterError
 from diffdiff.estimators.refitting import Refitting
+from diffdiff.results.estimate import Estimate
 
 T = TypeVar("T")
 ESTIMATOR = p.Rule("an estimator, such as dd.CallawaySantAnna(...)", lambda v: isinstance(v, BaseEstimator))
+HANDED_ON = "alpha", "missing", "rank_deficient_action"  # what a wrapper may set for its estimator
 _BATCHES = 8  # for each process
 
 
@@ -46,6 +48,12 @@ class Row(NamedTuple):
                 se=results.se, p_value=results.p_value, lower=lower, upper=upper, df=results.df
             )
         return row._replace(failure="It has no standard error.") if np.isnan(row.p_value) else row
+
+
+def headline_of(results: Any, alpha: float) -> Estimate:
+    """Of diffdiff's results, or of any with an `att`."""
+    own = getattr(results, "_headline", None)
+    return own or Estimate(results.att, getattr(results, "se", np.nan), getattr(results, "df", np.inf), alpha)
 
 
 def last_step(estimator: Any) -> Any:
@@ -87,14 +95,19 @@ class Refitter:
 
     def fit(self, df: Any) -> tuple[Any, list[str]]:
         """Its results, and the texts of its warnings, which are not issued."""
+        fitted, warned = self.fitted(df)
+        return last_step(fitted).results_, warned
+
+    def fitted(self, df: Any) -> tuple[Any, list[str]]:
+        """The same with the fitted copy in place of its results."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            results = getattr(last_step(clone(self.estimator).fit(df)), "results_", None)
-        if not hasattr(results, "att"):
+            fitted = clone(self.estimator).fit(df)
+        if not hasattr(getattr(last_step(fitted), "results_", None), "att"):
             raise ParameterError(
                 f"`estimator` must estimate an `att`, which {type(self.step).__name__} does not."
             )
-        return results, [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+        return fitted, [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
 
     def row(self, df: Any) -> Row:
         """NaN where the estimator refuses the data, or fails on them."""

@@ -54,6 +54,17 @@ class Chunks(Generic[C]):
         return self.sum(run, label)
 
 
+def each_task(work: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None, label: str) -> list[T]:
+    """In order, on threads."""
+
+    def run(task: Any) -> T:
+        done = work(task)
+        progress.advance(1)
+        return done
+
+    return list(Chunks(tasks, n_jobs).each(run, label))
+
+
 def _add(a: Any, b: Any) -> Any:
     if isinstance(a, list):
         return list(map(_add, a, b))

@@ -8,12 +8,14 @@ import numpy as np
 
 from diffdiff import parameters as p
 from diffdiff.arrays import Floats, Ints, is_evenly_spaced
-from diffdiff.base import Estimator, R, estimator
+from diffdiff.base import R, estimator
 from diffdiff.data.periods import Timeline
 from diffdiff.data.roles import Roles
 from diffdiff.data.sites import Sites, Usage
 from diffdiff.data.treatments import ScoredUnits
 from diffdiff.errors import Notes
+from diffdiff.estimators.scoring.model import Recipe
+from diffdiff.estimators.scoring.predicting import Predicting
 from diffdiff.inference.survey_summary import SurveySummary
 from diffdiff.inference.variance import Variance
 from diffdiff.results.effects import Footing
@@ -54,7 +56,7 @@ class Scored(NamedTuple):
 
 
 @estimator
-class ByHorizon(Estimator[R]):
+class ByHorizon(Predicting[R]):
     """Effect ℓ is event time ℓ − 1, counted in observed periods."""
 
     _vocabulary: ClassVar[Mapping[str, Parameter]] = HORIZONS
@@ -64,6 +66,10 @@ class ByHorizon(Estimator[R]):
     unit_trends: bool = False
     n_bootstrap: int = 0
     bootstrap_weights: str = "rademacher"
+
+    @property
+    def _recipe(self) -> Recipe:
+        return Recipe(changes=True, unit_trends=self.unit_trends)
 
     def _variance(
         self, units: ScoredUnits, sites: Sites | None, usage: Callable[[], Usage], notes: Notes

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from diffdiff import progress
 from diffdiff.arrays import Floats, Ints
-from diffdiff.base import Estimator, R, estimator
+from diffdiff.base import R, estimator
 from diffdiff.data.conley import Conley
 from diffdiff.data.roles import Roles
 from diffdiff.data.wide import WidePanel
-from diffdiff.engines.chunks import Chunks
+from diffdiff.engines.chunks import each_task
 from diffdiff.errors import Notes, ParameterError, count, examples, quoted
+from diffdiff.estimators.scoring.predicting import Predicting
 from diffdiff.inference import resampling
 from diffdiff.inference.dependence import Dependence, by_design
 from diffdiff.inference.resampling import Scheme, sampling_noun
@@ -38,7 +38,7 @@ class Inference:
 
 
 @estimator
-class Refitting(Estimator[R]):
+class Refitting(Predicting[R]):
     """Holds the whole panel, and gets its variance by fitting again."""
 
     first_treat: str | None = None
@@ -95,14 +95,7 @@ class Refitting(Estimator[R]):
             notes.add(f"`{name}` was not used, as {reason}.")
 
     def _each(self, work: Callable[[Any], T], tasks: Sequence[Any], label: str) -> list[T]:
-        """In order, on `n_jobs` threads."""
-
-        def run(task: Any) -> T:
-            done = work(task)
-            progress.advance(1)
-            return done
-
-        return list(Chunks(tasks, self.n_jobs).each(run, label))
+        return each_task(work, tasks, self.n_jobs, label)
 
     def _cells(
         self,

@@ -9,9 +9,7 @@ from diffdiff.arrays import Floats, elapsed
 from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.wide import WidePanel
 from diffdiff.errors import Notes
-from diffdiff.linalg.least_squares import RANK_TOLERANCE, Inverse, invert
-
-_FLAT = 1e-12  # a covariate that varies by this share of its size is a constant
+from diffdiff.linalg.least_squares import FLAT, RANK_TOLERANCE, Inverse, invert
 
 
 def adopting_inside(panel: WidePanel, anticipation: float, notes: Notes) -> WidePanel:
@@ -38,5 +36,5 @@ def inverse_of(x: Floats, panel: WidePanel) -> Inverse:
     """Of the cross-products of x (terms, n), which is what a method leaves of the panel's covariates."""
     products, size = x @ x.T, panel.largest_x
     return invert(
-        products, floor=np.maximum(RANK_TOLERANCE * np.diag(products), x.shape[1] * (_FLAT * size) ** 2)
+        products, floor=np.maximum(RANK_TOLERANCE * np.diag(products), x.shape[1] * (FLAT * size) ** 2)
     )

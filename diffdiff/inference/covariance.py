@@ -80,6 +80,20 @@ class DenseCovariance(Covariance):
 
 
 @dataclass(frozen=True)
+class SeparateCovariance(DenseCovariance):
+    """Of estimates from separate fits. A combination has the fewest degrees of freedom of those in it."""
+
+    own_df: Floats
+
+    def transform(self, jacobian: Sparse) -> Self:
+        fewest = np.where(dense(jacobian) != 0, self.own_df, np.inf).min(axis=1)
+        return replace(super().transform(jacobian), own_df=fewest)
+
+    def df(self) -> Floats:
+        return self.own_df
+
+
+@dataclass(frozen=True)
 class FactoredCovariance(Covariance):
     """V = L (Σ R R') L', where the sparse loadings L take the columns of the scores to the estimates.
 
@@ -224,6 +238,15 @@ class SignedCovariance(FactoredCovariance):
     def _parts(self) -> Iterator[FactoredCovariance]:
         for roots in (self.roots, self.subtracted):
             yield FactoredCovariance(self.loadings, roots, None, self.resolution)
+
+
+@dataclass(frozen=True)
+class SiteCovariance(FactoredCovariance):
+    """Its roots are the scores themselves, with a column for each site."""
+
+    def scores(self) -> Floats:
+        """(estimates, sites)."""
+        return np.sum([dense(self.loadings[:, columns] @ values) for columns, values in self.roots], axis=0)
 
 
 @dataclass(frozen=True)

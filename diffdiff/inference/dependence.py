@@ -10,17 +10,20 @@ import numpy as np
 from diffdiff.arrays import Floats, Ints, Sparse
 from diffdiff.data.conley import Conley
 from diffdiff.data.sites import Sites, Usage
-from diffdiff.data.survey_design import SurveyDesign
+from diffdiff.data.survey_design import EachSite, SurveyDesign
 from diffdiff.errors import Notes, count
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.built_replicates import build_replicates
 from diffdiff.inference.covariance import (
     LARGEST_EIGENPROBLEM,
     Covariance,
+    FactoredCovariance,
     ReplicateCovariance,
     SignedCovariance,
+    SiteCovariance,
 )
 from diffdiff.inference.replicates import Refit, Replicates, Vectors
+from diffdiff.inference.scores import Root
 from diffdiff.inference.site_sums import Meat, SiteSums
 from diffdiff.inference.spatial import Spatial, describe_cutoff
 from diffdiff.inference.survey_summary import SurveySummary
@@ -57,7 +60,7 @@ class Dependence:
         """The PSUs, or else the estimator's `own` count."""
         return own if self.taylor is None else self.taylor.n_psu
 
-    def covariance(self, sums: SiteSums, loadings: Sparse, resolution: Floats) -> SignedCovariance:
+    def covariance(self, sums: SiteSums, loadings: Sparse, resolution: Floats) -> FactoredCovariance:
         """Of the estimates with influence loadings · scores."""
         added, subtracted, draws = self.meat(sums.matrix(self.sites.n)) if sums.parts else Meat()
         loadings = loadings.tocsr() * math.sqrt(self.factor)
@@ -115,10 +118,21 @@ class Dependence:
         )
 
 
+@dataclass(frozen=True)
+class _Unsummed(Dependence):
+    """That of `EachSite`."""
+
+    def covariance(self, sums: SiteSums, loadings: Sparse, resolution: Floats) -> FactoredCovariance:
+        root = Root(np.arange(sums.n_columns), sums.matrix(self.sites.n))
+        return SiteCovariance(loadings.tocsr(), (root,), None, resolution)
+
+
 def dependence_of(
     plain: Dependence, bootstrap: Bootstrap | None, random_state: RandomState, counts: tuple[int, int] | None
 ) -> Dependence:
     """Fill in what the sites' options ask for. `counts` is a regression's N and K."""
+    if isinstance(plain.sites.survey, EachSite):
+        return _Unsummed(**vars(plain))
     dependence = plain
     if survey := plain.sites.survey:
         dependence = by_design(plain, survey, bootstrap, random_state)

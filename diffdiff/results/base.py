@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from diffdiff.arrays import Floats
 from diffdiff.errors import Notes, count
 from diffdiff.inference.survey_summary import SurveySummary
-from diffdiff.results.estimate import Estimate
+from diffdiff.results.estimate import Estimate, SplitEstimate
 from diffdiff.results.summary import Bullets, Facts, Section, Summary, Table
 
 if TYPE_CHECKING:
@@ -65,11 +66,13 @@ class Results(Findings):
     estimator: str
     _settings: tuple[tuple[str, str], ...]  # how the summary describes the fit
     survey: SurveySummary | None = None  # where the variance is a survey design's
+    _scores: Floats | None = None  # of `att` at each site, under `EachSite` alone
 
     @classmethod
     def _from_headline(cls, att: Estimate, notes: Notes, explained: bool = False, /, **fields: Any) -> Self:
         """`explained` says that a note gives the reason for any missing standard error."""
-        results = cls(att=att.estimate, se=att.se, df=att.df, alpha=att.alpha, **fields)
+        scores = att.scores if isinstance(att, SplitEstimate) else None
+        results = cls(att=att.estimate, se=att.se, df=att.df, alpha=att.alpha, _scores=scores, **fields)
         if np.isfinite(att.estimate) and np.isnan(att.se) and results.n_clusters > 1 and not explained:
             notes.warn("The effect has no positive variance beyond rounding, so its standard error is NaN.")
         return results
@@ -102,7 +105,7 @@ class Results(Findings):
         survey = [("Survey", f"{self.survey}; {self.df:,.0f} df")] if self.survey else []
         sections: list[Section] = [
             Facts([*self._settings, ("Sample", ", ".join(sizes)), *survey]),
-            Table(self._headline.to_frame("ATT"), self.alpha),
+            Table(self._headline.to_frame(self._headline_name), self.alpha),
             *self._details(),
         ]
         return self._page(self.estimator, sections)
@@ -110,6 +113,10 @@ class Results(Findings):
     @property
     def _headline(self) -> Estimate:
         return Estimate(self.att, self.se, self.df, self.alpha)
+
+    @property
+    def _headline_name(self) -> str:
+        return "ATT"
 
     @abstractmethod
     def _details(self) -> list[Section]:

@@ -12,11 +12,11 @@ from scipy import sparse
 from diffdiff import progress
 from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.errors import ParameterError
-from diffdiff.inference.covariance import Covariance, DenseCovariance
+from diffdiff.inference.covariance import Covariance, DenseCovariance, SiteCovariance
 from diffdiff.inference.intervals import Inverted, simultaneous_critical_value
 from diffdiff.inference.wald import HypothesisTest, wald_test
 from diffdiff.parameters import FINITE, POSITIVE, PROBABILITY, check
-from diffdiff.results.estimate import Estimate, inference_frame
+from diffdiff.results.estimate import Estimate, SplitEstimate, inference_frame
 from diffdiff.results.given import (
     after_adoption,
     is_cohort_by_period,
@@ -44,6 +44,8 @@ class Reporting:
 
     def single(self, value: float, covariance: Covariance) -> Estimate:
         se = covariance.se()[0] if np.isfinite(value) else np.nan
+        if isinstance(covariance, SiteCovariance):
+            return SplitEstimate(float(value), float(se), self.df, self.alpha, scores=covariance.scores()[0])
         df = covariance.df() if np.isfinite(se) else None
         return Estimate(float(value), float(se), self.df if df is None else float(df[0]), self.alpha)
 

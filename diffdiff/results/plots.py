@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.patches import StepPatch
 
+from diffdiff.arrays import Floats
 from diffdiff.results.canvas import (
     AFTER,
     BAND_OPACITY,
@@ -22,7 +23,8 @@ from diffdiff.results.canvas import (
     room,
 )
 from diffdiff.results.effects import DoseAxis
-from diffdiff.results.summary import number_format
+from diffdiff.results.estimate import Estimate
+from diffdiff.results.summary import level, number_format
 
 _SMOOTH = 12  # a curve at fewer doses is drawn as points
 _HISTOGRAM = 0.14  # the height of its tallest bar, as a share of the Axes
@@ -145,6 +147,22 @@ def decomposition(parts: pd.DataFrame, att: float, subject: str, ax: Axes | None
             handles += ax.plot(*places, marker, color=colour, ms=6, alpha=0.85, label=label, clip_on=False)
     ax.set_xlim(left=0)
     return finish(ax, "Weight", subject, handles)
+
+
+def spread(effects: Floats, average: Estimate, name: str, subject: str, ax: Axes | None) -> Axes:
+    """A histogram of the rows' effects, behind their average with its interval."""
+    ax = axes(ax)
+    n_bins = int(np.clip(np.sqrt(len(effects)), 1, 40))
+    is_spread = len(effects) and np.ptp(effects) > 1e-9 * abs(effects).max()
+    counts, edges = np.histogram(effects if is_spread else np.full(len(effects), effects[:1].sum()), n_bins)
+    handles: list[Any] = [
+        ax.stairs(counts, edges, fill=True, color=BEFORE.colour, alpha=0.45, label="Estimated effects")
+    ]
+    handles.append(ax.axvline(average.estimate, color=AFTER.colour, linewidth=2, label=name))
+    if np.isfinite(average.se):
+        shade: dict[str, Any] = {"color": AFTER.colour, "alpha": BAND_OPACITY, "linewidth": 0}
+        handles.append(ax.axvspan(*average.conf_int, label=f"Its {level(average.alpha)} interval", **shade))
+    return finish(ax, subject, "Count", handles, zero=False)
 
 
 def _cell_text(row: Any, style: str) -> str:

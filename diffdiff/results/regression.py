@@ -1,5 +1,6 @@
 """The results of the regressions."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -101,3 +102,13 @@ def _test_leads(study: Effects, anticipation: float) -> HypothesisTest:
     data = study._data
     leads = np.flatnonzero((data.labels < -anticipation) & np.isfinite(data.values) & ~data.reference)
     return pretrend_test(leads, data.values, data.covariance, data.reporting.df)
+
+
+def term_labels(names: list[Hashable]) -> pd.Index:
+    """A column that has the name of an earlier term, such as "Intercept", goes in backticks."""
+    seen: dict[Hashable, None] = {}
+    for name in names:
+        while name in seen:
+            name = f"`{name}`"
+        seen[name] = None
+    return pd.Index(list(seen), dtype=object, name="term")

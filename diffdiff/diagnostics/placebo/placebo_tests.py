@@ -17,12 +17,10 @@ from diffdiff.diagnostics.placebo.assignment import Assignment
 from diffdiff.diagnostics.placebo.results import TESTS, PlaceboResults
 from diffdiff.diagnostics.placebo.runs import Runs
 from diffdiff.diagnostics.placebo.timing import Adoption, Timing
-from diffdiff.diagnostics.refits import ESTIMATOR, Refitter, last_step
+from diffdiff.diagnostics.refits import ESTIMATOR, HANDED_ON, Refitter, headline_of, last_step
 from diffdiff.errors import DataError, Notes, ParameterError, count, quoted
-from diffdiff.results.estimate import Estimate
 from diffdiff.vocabulary import VOCABULARY
 
-_HANDED_ON = "alpha", "missing", "rank_deficient_action"
 _LABELS = p.some(p.Rule("a label", lambda v: isinstance(v, Hashable)), "a list of groups")
 # A Series could stand for a list or for a dict.
 _GROUPS = p.Rule(_LABELS.description, lambda v: _LABELS.allows(v) and not isinstance(v, pd.Series))
@@ -87,7 +85,7 @@ class PlaceboTests(Fittable[PlaceboResults]):
 
     _rules: ClassVar[Mapping[str, p.Rule]] = {
         **dict.fromkeys(("unit", "time", "assignment", "strata"), p.optional(p.COLUMN)),
-        **{name: p.optional(VOCABULARY[name].rule) for name in _HANDED_ON},
+        **{name: p.optional(VOCABULARY[name].rule) for name in HANDED_ON},
         "estimator": ESTIMATOR,
         "tests": p.optional(p.either(p.one_of(*TESTS), p.some(p.one_of(*TESTS), "a list of them"))),
         "shifts": p.optional(p.some(p.whole_number(1), "a list of whole numbers of at least 1")),
@@ -121,7 +119,7 @@ class PlaceboTests(Fittable[PlaceboResults]):
 
     def _fit(self, df: Any, notes: Notes) -> PlaceboResults:
         chosen, seed = self._chosen(), p.seed(self.random_state)
-        settings = {name: getattr(self, name) for name in _HANDED_ON}
+        settings = {name: getattr(self, name) for name in HANDED_ON}
         refitter = Refitter.of(last_step(self.estimator), progress=False, **settings).seeded(seed)
         step = refitter.estimator
         unit, time = self._named(step, "unit"), self._named(step, "time")
@@ -136,7 +134,7 @@ class PlaceboTests(Fittable[PlaceboResults]):
         if (frame := _without_idle_groups(refitter, timing, real, notes)) is not None:
             assignment = Assignment(frame, step, unit, time)
             timing = assignment.timing(groups.name, notes)[1]
-        headline = _headline(real, self.alpha or getattr(step, "alpha", 0.05))
+        headline = headline_of(real, self.alpha or getattr(step, "alpha", 0.05))
         runs = Runs(refitter, timing, counts["n_units"], headline.alpha, seed, self.n_jobs, notes)
         found = self._run_tests(chosen, runs, assignment.strata(self.strata, timing.layout, groups))
         design = (
@@ -224,11 +222,6 @@ def _without_idle_groups(refitter: Refitter, timing: Timing, real: Any, notes: N
         f"The tests leave out {count(always.sum(), 'group')} treated throughout, as the estimator does."
     )
     return frame
-
-
-def _headline(results: Any, alpha: float) -> Estimate:
-    own = getattr(results, "_headline", None)
-    return own or Estimate(results.att, getattr(results, "se", np.nan), getattr(results, "df", np.inf), alpha)
 
 
 def _jackknife_se(rows: pd.DataFrame) -> float:

@@ -7,13 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from diffdiff import parameters as p
-from diffdiff.base import Estimator, estimator
+from diffdiff.base import estimator
 from diffdiff.data.doses import read_doses
 from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, ParameterError, count, quoted
 from diffdiff.estimators.continuous.basis import Basis, Spline
 from diffdiff.estimators.continuous.curves import fit_curves
 from diffdiff.estimators.continuous.doses import Doses
+from diffdiff.estimators.scoring.model import Recipe
+from diffdiff.estimators.scoring.predicting import Predicting
 from diffdiff.estimators.staggered.cell_effects import cell_effects
 from diffdiff.estimators.staggered.cells import plan_cells
 from diffdiff.estimators.staggered.comparing import compare_cohorts, describe_design
@@ -22,7 +24,7 @@ from diffdiff.results.continuous import ContinuousResults, DoseCells
 
 
 @estimator
-class ContinuousDiD(Estimator[ContinuousResults]):
+class ContinuousDiD(Predicting[ContinuousResults]):
     """The effect of each dose of a treatment, where units adopt once and then keep their dose.
 
     Each cohort is compared with untreated units, as in `CallawaySantAnna`, and its effects are regressed on
@@ -91,6 +93,12 @@ class ContinuousDiD(Estimator[ContinuousResults]):
     anticipation: float = 0
     n_bootstrap: int = 0
     bootstrap_weights: str = "rademacher"
+
+    @property
+    def _recipe(self) -> Recipe:
+        return Recipe(
+            changes=True, slopes_by_period=True, never_treated_only=self.control_group == "never_treated"
+        )
 
     def _fit(self, df: Any, notes: Notes) -> ContinuousResults:
         if self.discrete and (given := self._given("degree", "n_knots")):

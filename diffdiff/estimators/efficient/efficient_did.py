@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from diffdiff.arrays import Floats
-from diffdiff.base import Estimator, estimator
+from diffdiff.base import estimator
 from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.roles import Roles
 from diffdiff.data.rows import Rows, read_rows
@@ -19,6 +19,8 @@ from diffdiff.estimators.efficient.limits import check_size
 from diffdiff.estimators.efficient.moments import all_moments, last_period_moments
 from diffdiff.estimators.efficient.sieve import CRITERIA, DEFAULT_DF, Knots, gather
 from diffdiff.estimators.efficient.unconditional import Unconditional
+from diffdiff.estimators.scoring.model import Recipe
+from diffdiff.estimators.scoring.predicting import Predicting
 from diffdiff.estimators.staggered.cautions import report_failures, warn_of_small_groups
 from diffdiff.estimators.staggered.cell_effects import cell_effects, refit_cells
 from diffdiff.estimators.staggered.cells import Cells, plan_cells
@@ -37,7 +39,7 @@ _SIEVE_DF = Rule(
 
 
 @estimator
-class EfficientDiD(Estimator[StaggeredResults]):
+class EfficientDiD(Predicting[StaggeredResults]):
     """Effects for each cohort and period, as precise as parallel trends allow (Chen, Sant'Anna and Xie 2025).
 
     If trends are parallel in all periods, each earlier period and each cohort that is not yet treated gives
@@ -99,6 +101,10 @@ class EfficientDiD(Estimator[StaggeredResults]):
     panel: bool = True
     n_bootstrap: int = 0
     bootstrap_weights: str = "rademacher"
+
+    @property
+    def _recipe(self) -> Recipe:
+        return Recipe(changes=True, slopes_by_period=True)
 
     def _fit(self, df: Any, notes: Notes) -> StaggeredResults:
         sample = self._sample(df, notes)

@@ -8,7 +8,7 @@ import numpy as np
 
 from diffdiff import parameters as p
 from diffdiff.arrays import Floats, Ints, ratio
-from diffdiff.base import Estimator, R, estimator
+from diffdiff.base import R, estimator
 from diffdiff.data.reweighting import reweighting
 from diffdiff.data.roles import Roles
 from diffdiff.errors import DataError, Notes, ParameterError, count, listing
@@ -19,6 +19,7 @@ from diffdiff.estimators.imputation.sample import Sample, Selection
 from diffdiff.estimators.regression.cautions import warn_of_one_sided_clusters
 from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
 from diffdiff.estimators.regression.thin import warn_of_few_controls, warn_of_lone_cells, warn_of_lone_units
+from diffdiff.estimators.scoring.predicting import Predicting
 from diffdiff.inference.parts import Part, Parts
 from diffdiff.inference.replicates import Refit, Vectors
 from diffdiff.inference.sandwich import CANCELLED
@@ -29,7 +30,7 @@ M = TypeVar("M", bound=RowMeans)
 
 
 @estimator
-class Imputing(Estimator[R]):
+class Imputing(Predicting[R]):
     _rules: ClassVar[Mapping[str, p.Rule]] = {
         "unit": p.optional(p.COLUMN),
         "unidentified": p.one_of("drop", "raise"),

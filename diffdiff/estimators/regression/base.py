@@ -13,6 +13,7 @@ from diffdiff.errors import Notes, ParameterError, listing
 from diffdiff.estimators.regression.cautions import Sides, report_rank, warn_of_few_clusters
 from diffdiff.estimators.regression.fitted import Fitted
 from diffdiff.estimators.regression.refits import like, refit_model
+from diffdiff.estimators.scoring.predicting import Predicting
 from diffdiff.inference.replicates import Refit
 from diffdiff.inference.sandwich import CLUSTERED, NEEDS_LEVERAGE, refuse_idle_clusters, sandwich
 from diffdiff.inference.wild import Wild
@@ -108,7 +109,7 @@ class LeastSquares(Estimator[R]):
 
 
 @estimator
-class Regression(LeastSquares[R]):
+class Regression(Predicting[R], LeastSquares[R]):
     """A regression to which users can add covariates and fixed effects."""
 
     covariates: Sequence[str] | str | None = None

@@ -1,12 +1,10 @@
 """A regression with its variance, and the results that can be read from it."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from diffdiff.arrays import Bools, Floats, Sparse
@@ -23,7 +21,7 @@ from diffdiff.ols.fit import Fit
 from diffdiff.results.aggregation import event_labels
 from diffdiff.results.effects import EffectsData, Reporting
 from diffdiff.results.estimate import Estimate
-from diffdiff.results.regression import RegressionResults
+from diffdiff.results.regression import RegressionResults, term_labels
 
 
 @dataclass(frozen=True)
@@ -94,9 +92,7 @@ class Fitted:
     ) -> EffectsData:
         model, values = self.fit.model, self.fit.estimate
         dummies = [] if model.dummies is None else model.dummies.names
-        labels = pd.Index(
-            _distinct([*dummies, *(term.name for term in model.terms)]), dtype=object, name="term"
-        )
+        labels = term_labels([*dummies, *(term.name for term in model.terms)])
         is_effect = self._is_effect
         covariance = self.covariance if covariance is None else covariance
         no_reference = np.zeros(len(values), dtype=bool)
@@ -141,13 +137,3 @@ class Fitted:
         )
         fields = self.fields(self.coefficients(att, by_term))
         return att, {**fields, "survey": survey, "_study": study, "_pooled": pooled}
-
-
-def _distinct(names: list[Hashable]) -> list[Hashable]:
-    """A column that has the name of an earlier term, such as "Intercept", goes in backticks."""
-    seen: dict[Hashable, None] = {}
-    for name in names:
-        while name in seen:
-            name = f"`{name}`"
-        seen[name] = None
-    return list(seen)

@@ -4,6 +4,7 @@ from typing import Any
 
 from diffdiff.base import estimator
 from diffdiff.errors import Notes
+from diffdiff.estimators.scoring.model import Recipe
 from diffdiff.estimators.staggered.cell_effects import cell_effects
 from diffdiff.estimators.staggered.cells import plan_cells
 from diffdiff.estimators.staggered.comparing import ComparingCohorts, compare_cohorts
@@ -51,6 +52,10 @@ class CallawaySantAnna(ComparingCohorts):
     """
 
     treatment: str | None = None
+
+    @property
+    def _recipe(self) -> Recipe:
+        return super()._recipe._replace(never_treated_only=self.control_group == "never_treated")
 
     def _fit(self, df: Any, notes: Notes) -> StaggeredResults:
         sample = self._sample(df, notes)

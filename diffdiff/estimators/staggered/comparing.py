@@ -7,6 +7,8 @@ from diffdiff.base import Estimator, R, estimator
 from diffdiff.data.roles import Roles
 from diffdiff.data.rows import read_rows
 from diffdiff.errors import DataError, Notes, ParameterError, count
+from diffdiff.estimators.scoring.model import Recipe
+from diffdiff.estimators.scoring.predicting import Predicting
 from diffdiff.estimators.staggered.adjusted import estimate_cells
 from diffdiff.estimators.staggered.cautions import report_covariates, report_failures, warn_of_small_groups
 from diffdiff.estimators.staggered.cell_effects import refit_cells
@@ -22,7 +24,7 @@ _METHODS = {"dr": "doubly robust", "ipw": "inverse probability weighting", "reg"
 
 
 @estimator
-class Comparing(Estimator[R]):
+class Comparing(Predicting[R]):
     """Compares treated units with controls between two periods, in a panel or in cross-sections."""
 
     _rules: ClassVar[Mapping[str, Rule]] = {
@@ -36,6 +38,10 @@ class Comparing(Estimator[R]):
     unbalanced: str = "pairwise"
     n_bootstrap: int = 0
     bootstrap_weights: str = "rademacher"
+
+    @property
+    def _recipe(self) -> Recipe:
+        return Recipe(changes=True, slopes_by_period=True)
 
     def _check_layout(self) -> None:
         if self.panel and self.unit is None:

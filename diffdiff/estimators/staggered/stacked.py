@@ -18,6 +18,7 @@ from diffdiff.estimators.regression.base import LeastSquares
 from diffdiff.estimators.regression.cautions import Sides
 from diffdiff.estimators.regression.cohorts import read_panel
 from diffdiff.estimators.regression.thin import warn_of_lone_units
+from diffdiff.estimators.scoring.predicting import Predicting
 from diffdiff.estimators.staggered.experiments import CONTROL, TREATED, Experiments
 from diffdiff.estimators.staggered.stack import Stack, count_units
 from diffdiff.results.aggregation import event_labels
@@ -26,7 +27,7 @@ from diffdiff.vocabulary import CONLEY
 
 
 @estimator
-class StackedDiD(LeastSquares[StackedResults]):
+class StackedDiD(Predicting[StackedResults], LeastSquares[StackedResults]):
     """An event study that stacks one clean experiment for each start, all over the same window.
 
     Corrective weights give the treated and the controls the same mix of experiments, so each coefficient

@@ -18,6 +18,8 @@ from diffdiff.estimators.regression.base import LeastSquares
 from diffdiff.estimators.regression.cautions import warn_of_few_clusters
 from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
 from diffdiff.estimators.regression.thin import warn_of_few_controls, warn_of_lone_cells, warn_of_lone_units
+from diffdiff.estimators.scoring.model import Recipe
+from diffdiff.estimators.scoring.predicting import Predicting
 from diffdiff.estimators.wooldridge.bounds import limits, refuse_outside
 from diffdiff.estimators.wooldridge.design import Design
 from diffdiff.estimators.wooldridge.effects import CellFit, row_means
@@ -34,7 +36,7 @@ from diffdiff.results.wooldridge import WooldridgeResults
 
 
 @estimator
-class WooldridgeDiD(LeastSquares[WooldridgeResults]):
+class WooldridgeDiD(Predicting[WooldridgeResults], LeastSquares[WooldridgeResults]):
     """One regression with an effect for each treated cohort and period: linear, logit or Poisson.
 
     Covariates are interacted with the cohorts, the periods and the effects. For logit and Poisson, trends
@@ -83,6 +85,10 @@ class WooldridgeDiD(LeastSquares[WooldridgeResults]):
     panel: bool = True
     n_bootstrap: int = 0
     bootstrap_weights: str = "rademacher"
+
+    @property
+    def _recipe(self) -> Recipe:
+        return Recipe(slopes_by_period=True, link=self.model)
 
     def _fit(self, df: Any, notes: Notes) -> WooldridgeResults:
         self._refuse_combinations()

@@ -1,0 +1,88 @@
+"""Covariates that remember a fit's levels, centres and knots, so that other rows get the same terms."""
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Floats
+from diffdiff.data.columns import Column, encode, read_numbers
+from diffdiff.data.covariates import Covariates, is_categorical, mentions, without_unused_levels
+from diffdiff.data.formulas import Learned
+from diffdiff.data.reading import Usable, read_columns
+from diffdiff.data.roles import Roles
+from diffdiff.errors import Notes, count, examples
+
+
+@dataclass(frozen=True, kw_only=True)
+class Encoding(Covariates):
+    levels: dict[Hashable, tuple[Any, ...]]  # of each categorical column
+    ranges: dict[Hashable, tuple[float, float]]  # of each column under a spline, which ends there
+    learned: Learned | None
+    strict: bool  # is a new level an error?
+
+    @classmethod
+    def of(cls, usable: Usable, strict: bool) -> Self:
+        covariates = usable.covariates
+        formula, sources = covariates.formula, list(map(without_unused_levels, usable.playing("covariate")))
+        splines = " ".join(
+            each for each in (formula.expressions if formula else []) if re.search(r"\bbs\(", each)
+        )
+        return cls(
+            covariates.names,
+            formula,
+            levels={each.name: tuple(each.values.cat.categories) for each in sources if is_categorical(each)},
+            ranges={
+                each.name: (float(each.values.min()), float(each.values.max()))
+                for each in sources
+                if each.values.dtype == np.float64 and mentions(each.name, splines)
+            },
+            learned=formula.learn(sources) if formula and sources else None,
+            strict=strict,
+        )
+
+    def typed(self, column: Column, notes: Notes) -> Column:
+        if column.name in self.levels:
+            return self._on_known_levels(column, notes)
+        if is_categorical(typed := super().typed(column, notes)):
+            typed = column.holding(read_numbers(column))
+        return self._in_known_range(typed, notes) if column.name in self.ranges else typed
+
+    def terms(self, sources: Sequence[Column]) -> list[Column]:
+        return self._terms(sources, self.learned)
+
+    def read(self, df: Any, notes: Notes) -> Floats:
+        """(rows, terms) for every row of a frame, with NaN where a value is missing."""
+        usable = read_columns(df, Roles(), "drop", notes, covariates=self, gaps_in_covariates=True)
+        return design_of(usable)
+
+    def _on_known_levels(self, column: Column, notes: Notes) -> Column:
+        levels = pd.Index(self.levels[column.name], dtype=object, tupleize_cols=False)
+        codes, labels = encode(column.values)
+        position = levels.get_indexer(labels.astype(object))
+        if (new := (position < 0) & ~labels.isna()).any():
+            problem = (
+                f"holds {examples(labels[new])} in {count(new[codes].sum(), 'row')}, which the fit never saw."
+            )
+            if self.strict:
+                raise column.error(f"{problem} Leave those rows out, or recode them as {examples(levels)}.")
+            notes.warn(f"The {column} {problem} They were predicted as {examples(levels[:1])}.")
+            position[new] = 0
+        return column.holding(pd.Categorical.from_codes(position[codes], levels))
+
+    def _in_known_range(self, column: Column, notes: Notes) -> Column:
+        values, (low, high) = column.values.to_numpy(), self.ranges[column.name]
+        if (outside := np.isfinite(values) & ((values < low) | (values > high))).any():
+            notes.warn(
+                f"The {column} lies outside its spline, from {low:g} to {high:g}, in "
+                f"{count(outside.sum(), 'row')}. They were predicted at its ends."
+            )
+        return column.holding(np.where(outside, values.clip(low, high), values))
+
+
+def design_of(usable: Usable) -> Floats:
+    """(rows, terms)."""
+    return np.array([term.values.to_numpy() for term in usable.terms]).reshape(-1, usable.n_rows).T

@@ -1,0 +1,182 @@
+"""The rows that no treatment has touched. Who is treated when is read first, and then only their outcomes."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Floats, Ints, Keys, elapsed
+from diffdiff.data.adoption import first_on_last_off, starts_of
+from diffdiff.data.columns import encode, label_keys
+from diffdiff.data.covariates import Covariates
+from diffdiff.data.effect_term import columns_and_effect
+from diffdiff.data.encoding import Encoding, design_of
+from diffdiff.data.factors import Factor, crossed_keys
+from diffdiff.data.formulas import ModelFormula
+from diffdiff.data.frames import Table
+from diffdiff.data.observations import Reader
+from diffdiff.data.reading import Usable, read_columns
+from diffdiff.data.roles import Roles
+from diffdiff.data.survey_design import SurveyDesign
+from diffdiff.errors import DataError, Notes
+from diffdiff.parameters import listed
+
+NEVER = np.uint64(2**63 + 1)  # the key of the never treated
+
+
+class UntreatedRows(NamedTuple):
+    """Each field has an entry for each row. Keys depend on labels alone, so they hold in any frame."""
+
+    y: Floats
+    w: Floats
+    x: Floats  # (rows, terms)
+    unit: Ints
+    rank: Ints  # of the period in this frame
+    period: Keys
+    cohort: Keys
+    effects: Keys  # (rows, further fixed effects)
+
+    def take(self, rows: Bools | Ints) -> "UntreatedRows":
+        return UntreatedRows._make(each[rows] for each in self)
+
+
+class _Timing(NamedTuple):
+    """Of each row whose treatment is known."""
+
+    untreated: Bools
+    rank: Ints
+    period: Keys
+    cohort: Keys
+
+
+@dataclass(frozen=True)
+class UntreatedReader:
+    """Reads the frame of a fit, and after `learning` from that, any other in the same way."""
+
+    roles: Roles
+    missing: str
+    anticipation: float = 0
+    effect: Any = None  # the term of a formula that is the treatment
+    covariates: Encoding | None = None
+
+    @classmethod
+    def of(cls, estimator: Any) -> Self:
+        """Of a survey, only the weights and the subpopulation matter."""
+        roles = Roles.of(estimator)
+        subpopulation = roles.survey.subpopulation if roles.survey else None
+        survey = None if subpopulation is None else SurveyDesign(subpopulation=subpopulation)
+        roles = replace(roles, survey=survey, vcov=None, cluster=None, heterogeneity=None, population=None)
+        anticipation = float(elapsed(getattr(estimator, "anticipation", 0)))
+        return cls(
+            replace(roles, dose=None),
+            estimator.missing,
+            anticipation,
+            getattr(estimator, "effect_term", None),
+        )
+
+    @property
+    def follows_units(self) -> bool:
+        roles = self.roles
+        has_periods = roles.time is not None or roles.post is not None
+        return roles.unit is not None and has_periods and (roles.panel is None or roles.panel)
+
+    def columns(self, available: list[Hashable]) -> list[Hashable]:
+        """All that it reads, and perhaps a few more: formulas are not parsed for this."""
+        roles = self.roles
+        named = {name for _, name in roles.named() + roles.of_survey()}
+        texts = [text for each in (roles.formula, roles.covariates, roles.absorb) for text in listed(each)]
+        written = " ".join(map(str, texts))
+        return [n for n in available if (n in named or str(n) in written) and available.count(n) == 1]
+
+    def learning(self, df: Any) -> Self:
+        """With the levels and the knots of this frame."""
+        if self.roles.formula is None:
+            return replace(self, covariates=Encoding.of(self._read(df, Notes())[0], strict=False))
+        design = self._design(df, Notes())
+        effect = columns_and_effect(design, self.effect)[1].name
+        return replace(self, effect=effect, covariates=Encoding.of(design.usable, strict=False))
+
+    def rows(self, df: Any, notes: Notes) -> UntreatedRows:
+        usable, design, timing, at = self._read(df, notes)
+        by_name = {column.name: Factor.read(column) for column in usable.playing("absorb", "trend_groups")}
+        keys = {name: factor.keys()[factor.codes] for name, factor in by_name.items()}
+        period, cohort = timing.period[at], timing.cohort[at]
+        effects = [reduce(crossed_keys, (keys[name] for name in names)) for names in usable.absorbed]
+        if groups := usable.playing("trend_groups"):
+            effects.append(reduce(crossed_keys, (keys[column.name] for column in groups), period))
+        if "eligible" in design.columns:
+            eligible = design.values("eligible")[at].astype(np.uint64)
+            effects += [
+                crossed_keys(period, cohort),
+                crossed_keys(period, eligible),
+                crossed_keys(cohort, eligible),
+            ]
+        return UntreatedRows(
+            y=usable.columns[0].values.to_numpy(),
+            w=usable.given_weights,
+            x=design_of(usable),
+            unit=design.units.codes[at],
+            rank=timing.rank[at],
+            period=period,
+            cohort=cohort,
+            effects=np.array(effects, dtype=np.uint64).reshape(-1, len(at)).T,
+        )
+
+    def _read(self, df: Any, notes: Notes) -> tuple[Usable, Reader, _Timing, Ints]:
+        """Last, the positions of the untreated rows that can be used, among those of the design."""
+        design = self._design(df, notes)
+        timing = self._timing(design)
+        if not len(at := np.flatnonzero(timing.untreated)):
+            raise DataError("No row is untreated, so there is no outcome that `score` may read.")
+        among = at if design.usable.position is None else design.usable.position[at]
+        values = ("formula", "outcome", "weights", "absorb", "covariates", "trend_groups", "survey")
+        roles = Roles(**{name: getattr(self.roles, name) for name in values})
+        usable = read_columns(df, roles, self.missing, notes, covariates=self.covariates, among=among)
+        return usable, design, timing, at[usable.rows]
+
+    def _design(self, df: Any, notes: Notes) -> Reader:
+        """The columns that say who is treated when."""
+        names = ("unit", "time", "first_treat", "treatment", "treated", "post", "eligible")
+        roles, terms = Roles(**{name: getattr(self.roles, name) for name in names}), None
+        if self.roles.formula is not None:
+            formula = ModelFormula.parse(self.roles.formula).terms
+            terms = self.covariates or Covariates(formula.columns(Table(df).names), formula)
+        return Reader(read_columns(df, roles, self.missing, notes, dose=True, covariates=terms), notes)
+
+    def _timing(self, design: Reader) -> _Timing:
+        n, columns = design.usable.n_rows, design.columns
+        rank, period = np.zeros(n, dtype=np.int64), np.zeros(n, dtype=np.uint64)
+        if "time" in columns:
+            rank, period = design.period, label_keys(design.timeline.labels)[design.period]
+        elif "post" in columns:
+            rank, period = design.values("post").astype(np.int64), design.values("post").astype(np.uint64)
+        if self.roles.formula is not None:
+            effect = next(term for term in design.usable.terms if term.name == self.effect)
+            return _Timing(effect.values.to_numpy() == 0, rank, period, np.full(n, NEVER))
+        exposed, cohort = self._two_groups(design) if "treated" in columns else self._cohorts(design)
+        if "eligible" in columns:
+            exposed &= design.values("eligible") == 1
+        return _Timing(~exposed, rank, period, cohort)
+
+    def _two_groups(self, design: Reader) -> tuple[Bools, Keys]:
+        treated, after = design.values("treated") == 1, design.values("post") == 1
+        if self.anticipation and "time" in design.columns and after.any():
+            time = design.timeline.values[design.period]
+            after = elapsed(time[after].min(), time) <= self.anticipation
+        return treated & after, np.where(treated, np.uint64(1), NEVER)
+
+    def _cohorts(self, design: Reader) -> tuple[Bools, Keys]:
+        """A unit is exposed from its first treatment on, even if that stops. That period is its cohort."""
+        timeline = design.timeline
+        if column := design.columns.get("first_treat"):
+            codes, labels = encode(column.values)
+            start = starts_of(list(labels), column, timeline)[codes]
+        else:
+            units, treatment = design.units, design.columns["treatment"]
+            first_on, _ = first_on_last_off(treatment, units, design.period, len(timeline.values))
+            start = np.append(timeline.values, np.inf)[first_on[units.codes]]
+        first = np.searchsorted(timeline.values, start)
+        exposed = elapsed(start, timeline.values[design.period]) <= self.anticipation
+        return exposed, np.append(label_keys(timeline.labels), NEVER)[first]

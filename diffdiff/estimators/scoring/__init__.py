@@ -1,0 +1,1 @@
+"""`score`: how well the model behind an estimator predicts outcomes that no treatment has touched."""

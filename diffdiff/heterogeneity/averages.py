@@ -1,0 +1,139 @@
+"""Doubly robust scores, and the average effect in each target sample."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from diffdiff.arrays import Floats
+from diffdiff.errors import Notes, ParameterError, count
+from diffdiff.heterogeneity.regression import regress
+from diffdiff.heterogeneity.subjects import Subjects
+from diffdiff.inference.variance import ROUNDING
+from diffdiff.linalg.orthonormal import with_intercept
+
+TARGETS = "all", "treated", "control", "overlap"
+_WEAK = 0.01  # a compliance up to this share of the treatment's standard deviation
+
+
+class Average(NamedTuple):
+    estimate: float
+    se: float
+    influence: Floats  # (rows,) which sum to its error
+
+
+def scores(subjects: Subjects) -> Floats:
+    """Γ = τ + γ R."""
+    return subjects["effect_hat"] + _debiasing_weights(subjects) * subjects.residual
+
+
+def average(subjects: Subjects, target: str, notes: Notes) -> Average:
+    check_target(subjects, target, needs_binary=target in ("treated", "control"))
+    if target != "all" and "debiasing_weights" in subjects:
+        raise ParameterError(f"target={target!r} has weights of its own, so leave out `debiasing_weights`.")
+    if target == "overlap":
+        return _on_overlap(subjects, notes)
+    found = _on_all(subjects) if target == "all" else _on_one_arm(subjects, 1.0 * (target == "treated"))
+    warn_of_extremes(subjects, 0.05, notes)
+    return found if found.se > ROUNDING * abs(subjects["outcome"]).max() else found._replace(se=np.nan)
+
+
+def check_target(subjects: Subjects, target: str, needs_binary: bool) -> None:
+    if target != "all" and "instrument" in subjects:
+        raise ParameterError(f"With an `instrument`, `target` must be 'all'; got {target!r}.")
+    if needs_binary and not subjects.binary:
+        raise ParameterError(f"target={target!r} needs a treatment of 0 and 1. Use target='all'.")
+
+
+def warn_of_extremes(subjects: Subjects, margin: float, notes: Notes) -> None:
+    """Of denominators near 0, which let a few rows rule the result."""
+    name = "instrument_hat" if "instrument" in subjects else "treatment_hat"
+    if name in subjects and (subjects.binary or "instrument" in subjects):
+        chance = subjects[name]
+        if (extreme := (chance < margin) | (chance > 1 - margin)).any():
+            advice = "" if "instrument" in subjects else "target='overlap', or "
+            notes.warn(
+                f"`{name}` runs from {chance.min():.3g} to {chance.max():.3g}, and is outside [{margin:g}, "
+                f"{1 - margin:g}] in {count(extreme.sum(), 'row')}. With so little overlap the result may be "
+                f"unreliable. Try {advice}a `subset` without them."
+            )
+    if "compliance" in subjects:
+        compliance = abs(subjects["compliance"])
+        if (weak := compliance <= _WEAK * subjects["treatment"].std(ddof=1)).any():
+            notes.warn(
+                f"The instrument is weak: `compliance` is as near 0 as {compliance.min():.2g} in "
+                f"{count(weak.sum(), 'row')}, so the result may be unreliable. Try a `subset` without them."
+            )
+
+
+def _debiasing_weights(subjects: Subjects) -> Floats:
+    """γ."""
+    if "debiasing_weights" in subjects:
+        return subjects["debiasing_weights"]
+    if "instrument" in subjects:
+        z = subjects["instrument_hat"]
+        spread = _divisor(subjects, "instrument_hat", z * (1 - z), "0 or 1")
+        return (
+            (subjects["instrument"] - z)
+            / spread
+            / _divisor(subjects, "compliance", subjects["compliance"], "0")
+        )
+    if "treatment_variance" in subjects:
+        variance = subjects["treatment_variance"].clip(min=0)
+        return subjects.centred_treatment / _divisor(
+            subjects, "treatment_variance", variance, "0 or negative"
+        )
+    if not subjects.binary:
+        raise subjects.columns["treatment"].error(
+            "is not 0 or 1, so the scores need `treatment_variance`, an estimate of its variance given the "
+            "covariates."
+        )
+    e = subjects["treatment_hat"]
+    return subjects.centred_treatment / _divisor(subjects, "treatment_hat", e * (1 - e), "0 or 1")
+
+
+def _divisor(subjects: Subjects, source: str, values: Floats, fault: str) -> Floats:
+    if (zero := values == 0).any():
+        raise subjects.columns[source].error(
+            f"is {fault} in {count(zero.sum(), 'row')}, so the scores would divide by 0. Leave those rows "
+            "out."
+        )
+    return values
+
+
+def _on_all(subjects: Subjects) -> Average:
+    share, score = subjects.w / subjects.w.sum(), scores(subjects)
+    influence = share * (score - (mean := float(share @ score)))
+    return Average(mean, np.sqrt(_clustered(influence, subjects)), influence)
+
+
+def _on_one_arm(subjects: Subjects, arm: float) -> Average:
+    """The arm's mean of τ, corrected by residuals in which the other arm is reweighted to look like it."""
+    w, own, e = subjects.w, subjects["treatment"] == arm, subjects["treatment_hat"]
+    chance = e if arm else 1 - e  # of being in this arm
+    h = np.where(own, 1, chance) / _divisor(
+        subjects, "treatment_hat", np.where(own, 1, 1 - chance), f"{arm:g}"
+    )
+    totals = np.where(own, (w * h)[own].sum(), (w * h)[~own].sum())
+    share = w * h / _divisor(subjects, "treatment_hat", totals, f"{1 - arm:g}")
+    correction = (2 * subjects["treatment"] - 1) * share * subjects.residual
+    mean = float((share * own) @ subjects["effect_hat"])
+    spread = share * own * (subjects["effect_hat"] - mean)
+    variance = _clustered(correction, subjects) + spread @ spread
+    return Average(mean + float(correction.sum()), np.sqrt(variance), correction + spread)
+
+
+def _on_overlap(subjects: Subjects, notes: Notes) -> Average:
+    vcov = "hc3" if subjects.cluster is None else "hc1"
+    x = with_intercept(subjects.centred_treatment)
+    fit = regress(x, subjects.centred_outcome, subjects.w, subjects.cluster, vcov, notes)
+    if not fit.kept[1]:
+        raise subjects.columns["treatment_hat"].error(
+            "leaves no variation in the treatment. It must be out of bag."
+        )
+    return Average(float(fit.estimate[1]), float(fit.covariance.se()[1]), fit.influence[1])
+
+
+def _clustered(influence: Floats, subjects: Subjects) -> float:
+    """G / (G − 1) Σ S²."""
+    sums = influence if subjects.cluster is None else np.bincount(subjects.cluster, influence)
+    return float(len(sums) / (len(sums) - 1) * (sums @ sums))

@@ -1,0 +1,96 @@
+"""The rows of a forest, in an order that the frame's does not change."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.data.columns import encode, label_order
+from diffdiff.data.covariates import report_redundant
+from diffdiff.data.encoding import Encoding, design_of
+from diffdiff.data.reading import Usable
+from diffdiff.errors import DataError, Notes, count, listing
+from diffdiff.heterogeneity.forests.trees import Ranks
+from diffdiff.heterogeneity.subjects import refuse_one_arm
+
+
+class Features(NamedTuple):
+    """The way from a frame to what learners and trees see."""
+
+    encoding: Encoding
+    kept: Bools  # (terms,)
+    ranks: Ranks
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The arrays stand cluster after cluster."""
+
+    usable: Usable
+    features: Features
+    order: Ints  # of the usable rows
+    x: Floats  # (rows, terms)
+    ranks: NDArray[np.float32]
+    cluster: Ints
+
+    def values(self, role: str, name: Any = None) -> Floats:
+        column = next(each for each in self.usable.playing(role) if name is None or each.name == name)
+        return column.values.to_numpy(float)[self.order]
+
+    @property
+    def weights(self) -> Floats | None:
+        """With mean 1."""
+        w = self.usable.relative_weights
+        return None if w is None else w[self.order] / w.mean()
+
+    def unsorted(self, values: Floats) -> Floats:
+        """In the order of the frame."""
+        return values[np.argsort(self.order)]
+
+
+def select_sample(usable: Usable, action: str, notes: Notes) -> Sample:
+    for column in usable.playing("treatment", "instrument"):
+        refuse_one_arm(column)
+    x = design_of(usable)
+    kept = _distinct_terms(x, usable, action, notes)
+    ranks = Ranks.of(x := x[:, kept])
+    if n_gaps := int(np.isnan(x).any(axis=1).sum()):
+        notes.add(f"Kept {count(n_gaps, 'row')} with a missing covariate. Each split sends them to one side.")
+    cluster = _clusters(usable)
+    values = [column.values.to_numpy(float) for column in usable.playing("outcome", "treatment", "weights")]
+    order = np.lexsort([*values, *x.T, *([] if cluster is None else [cluster])])
+    features = Features(Encoding.of(usable, strict=True), kept, ranks)
+    cluster = np.arange(len(x)) if cluster is None else cluster[order]
+    return Sample(usable, features, order, x[order], ranks.apply(x[order]), cluster)
+
+
+def _clusters(usable: Usable) -> Ints | None:
+    """Numbered in the order of their labels."""
+    columns = usable.playing("cluster")
+    if len(columns) > 1:
+        raise DataError(
+            "A forest clusters on one column, but `cluster` names "
+            f"{listing(f'[{c.name}]' for c in columns)}. Keep the coarsest one."
+        )
+    if not columns:
+        return None
+    codes, labels = encode(columns[0].values)
+    return np.argsort(label_order(labels))[codes]
+
+
+def _distinct_terms(x: Floats, usable: Usable, action: str, notes: Notes) -> Bools:
+    """A tree can make nothing of a constant, or of a column that orders the rows as an earlier one does."""
+    seen, kept = set(), np.zeros(x.shape[1], dtype=bool)
+    for j, values in enumerate(x.T):
+        kept[j] = (rising := np.unique(values, return_inverse=True)[1]).any() and rising.tobytes() not in seen
+        seen |= {rising.tobytes(), np.unique(-values, return_inverse=True)[1].tobytes()}
+    names = listing(usable.covariates.describe(usable.terms[j].name) for j in np.flatnonzero(~kept))
+    if not kept.any():
+        raise DataError(
+            f"A forest needs `covariates` that vary, and has none{f': {names}' if names else ''}."
+        )
+    if names:
+        report_redundant(names, action, notes)
+    return kept

@@ -1,0 +1,167 @@
+"""The results of the estimators of effects that differ."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.errors import ParameterError, label_text
+from diffdiff.inference.wald import HypothesisTest
+from diffdiff.results.aggregation import read_window
+from diffdiff.results.base import Findings, Results
+from diffdiff.results.effects import Effects, EffectsData
+from diffdiff.results.summary import Facts, Section, Summary, number_format
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TARGETS = {"treated": "ATT", "all": "ATE"}
+
+
+class Calibration(Effects):
+    """Coefficients that are 1 for a calibrated fit. Their p-values are P(T > t)."""
+
+    def to_frame(self) -> pd.DataFrame:
+        frame = super().to_frame()
+        tail = frame["p_value"] / 2
+        return frame.assign(p_value=tail.where(frame["t_stat"] > 0, 1 - tail))
+
+    def summary(self) -> Summary:
+        facts = [("Calibrated", "both are 1"), ("p-values", "one-sided, against a coefficient of at most 0")]
+        return Summary.of(self._data.reporting.subject, [self._table(), Facts(facts)])
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class EffectHatResults(Results):
+    """Adds `effect_hat`, an estimate of each row's effect."""
+
+    _by_row: pd.DataFrame
+    _subject: str
+
+    @property
+    def effect_hat(self) -> pd.Series:
+        """Each is from models that were fitted without the row's cluster."""
+        return self._by_row["effect_hat"].copy()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw a histogram of `effect_hat`, with the average, on `ax` or a new figure; return the Axes."""
+        from diffdiff.results import plots
+
+        return plots.spread(
+            self._shown().dropna().to_numpy(), self._headline, self._headline_name, self._subject, ax
+        )
+
+    def _shown(self) -> pd.Series:
+        """The effects of those that the average is about."""
+        return self.effect_hat
+
+    def _quartiles(self, whose: str) -> Facts:
+        values = self._shown().quantile([0.25, 0.5, 0.75]).to_numpy()
+        style = number_format(values, np.array([self.se]))
+        return Facts(
+            [(f"Quartiles of {whose} effect_hat", ", ".join(f"{value:{style}}" for value in values))]
+        )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ForestResults(EffectHatResults):
+    """Adds `effect_se`, `outcome_hat` and `treatment_hat`. Each Series has the frame's index."""
+
+    target: str  # whose average `att` is: "treated" or "all"
+
+    @property
+    def effect_se(self) -> pd.Series:
+        """It leaves out the bias of smoothing, so intervals made from it cover too little."""
+        return self._by_row["effect_se"].copy()
+
+    @property
+    def outcome_hat(self) -> pd.Series:
+        return self._by_row["outcome_hat"].copy()
+
+    @property
+    def treatment_hat(self) -> pd.Series:
+        return self._by_row["treatment_hat"].copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The average effect and its target, the counts and the notes, as plain Python values."""
+        return super().to_dict() | {"target": self.target}
+
+    @property
+    def _headline_name(self) -> str:
+        return _TARGETS[self.target]
+
+    def _details(self) -> list[Section]:
+        return [self._quartiles("all rows'")]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ConditionalResults(EffectHatResults):
+    """Adds `scores` and `aggregate("group")`. The Series are by (unit, cohort), with the controls too."""
+
+    _groups: EffectsData
+
+    @property
+    def scores(self) -> pd.Series:
+        """φ, whose weighted sum over the treated's weight is `att`."""
+        return self._by_row["score"].copy()
+
+    def aggregate(self, kind: str) -> Effects:
+        """The effect in each cohort. `kind` must be "group"."""
+        read_window(kind)
+        if kind != "group":
+            raise ParameterError(
+                "ConditionalDiD has one effect for each cohort, aggregate('group'). For "
+                f"aggregate({kind!r}), fit CallawaySantAnna."
+            )
+        return Effects._holding(self._groups)
+
+    def _shown(self) -> pd.Series:
+        return self.effect_hat[self._by_row["treated"].to_numpy()]
+
+    def _details(self) -> list[Section]:
+        groups: list[Section] = [self.aggregate("group")._table()] if len(self._groups.values) > 1 else []
+        return [*groups, self._quartiles("the treated's")]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SubgroupResults(Findings):
+    """Each subgroup's `att` in `effects`, their `equality_test`, and their own results in `fits`."""
+
+    equality_test: HypothesisTest
+    _fits: dict[Any, Any]
+    _effects: EffectsData
+    _settings: tuple[tuple[str, str], ...]
+
+    @property
+    def effects(self) -> Effects:
+        """With their joint covariance. Its `overall` is their plain mean."""
+        return Effects._holding(self._effects)
+
+    @property
+    def fits(self) -> dict[Any, Any]:
+        return dict(self._fits)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The same as ``effects.to_frame()``, with each subgroup's `n_obs`."""
+        return self.effects.to_frame().assign(
+            n_obs=[getattr(fit, "n_obs", np.nan) for fit in self._fits.values()]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The effects, their covariance, the test and the notes, as plain Python values."""
+        test = {name: getattr(self.equality_test, name) for name in ("statistic", "df", "p_value")}
+        rows = self.to_frame().to_dict("records")
+        effects = [
+            {"subgroup": label_text(label), **row} for label, row in zip(self._fits, rows, strict=True)
+        ]
+        return self._plain(effects=effects, vcov=self.effects.vcov.to_numpy().tolist(), equality_test=test)
+
+    def summary(self) -> Summary:
+        """The effects and the test on one page, for a terminal or a notebook."""
+        test = Facts([("Equal effects", str(self.equality_test))])
+        return self._page("BySubgroup", [Facts(self._settings), self.effects._table(), test])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the subgroups' effects on `ax`, or on a new figure, and return the Axes."""
+        return self.effects.plot(ax)

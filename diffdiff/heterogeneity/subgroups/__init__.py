@@ -1,0 +1,1 @@
+"""One estimator in each of several subgroups, and the covariance between their effects."""
