@@ -45,7 +45,7 @@ class Predictor:
             reader = self._reader.learning(df := frame())
             model = UntreatedModel.fit(reader.rows(df, Notes()), self._recipe, reader.follows_units)
             self._reader, self._model = reader, model
-        except DataError as error:
+        except ValueError as error:  # which must not keep the fit from being stored
             self._failure = str(error)
         self._frame = None
 

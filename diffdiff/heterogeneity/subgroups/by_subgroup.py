@@ -14,7 +14,7 @@ from diffdiff.arrays import Floats
 from diffdiff.base import Scoring, estimator
 from diffdiff.data.frames import Table
 from diffdiff.diagnostics.refits import ESTIMATOR, HANDED_ON, Refitter, headline_of, last_step, run_each
-from diffdiff.errors import DataError, Notes, ParameterError, examples, label_text
+from diffdiff.errors import DataError, Notes, ParameterError, examples, label_text, listing
 from diffdiff.heterogeneity.results import SubgroupResults
 from diffdiff.heterogeneity.subgroups.joint import correlation
 from diffdiff.heterogeneity.subgroups.parts import Part, fit_part, subgroups_of, transformed
@@ -89,9 +89,7 @@ class BySubgroup(Scoring[SubgroupResults]):
             )
         work = partial(fit_part, refitter, frame)
         parts = run_each(work, list(zip(labels, members, strict=True)), self.n_jobs, "Subgroups")
-        for part in parts:
-            with notes.about(f"{self._by} = {label_text(part.label)}") as its_notes:
-                its_notes.take_over(getattr(part.results, "notes", ()), part.warnings)
+        _pass_on_notes(parts, self._by, notes)
         between, relation = correlation(refitter, frame, parts, self.n_jobs, notes)
         effects = self._effects(labels, parts, between, refitter.step)
         test = _equality_test(effects)
@@ -147,6 +145,18 @@ class BySubgroup(Scoring[SubgroupResults]):
             labels, values, covariance, never, ~never, reporting.missing(), reporting, inverted
         )
         return replace(data, overall=data.combine(np.full(len(own), 1 / len(own))))
+
+
+def _pass_on_notes(parts: list[Part], by: str, notes: Notes) -> None:
+    """What several subgroups have to say is said once."""
+    said: dict[str, list[Part]] = {}
+    for part in parts:
+        for text in dict.fromkeys([*getattr(part.results, "notes", ()), *part.warnings]):
+            said.setdefault(text, []).append(part)
+    for text, some in said.items():
+        labels = listing(label_text(part.label) for part in some)
+        where = "every subgroup" if len(some) == len(parts) else f"{by} = {labels}"
+        (notes.warn if text in some[0].warnings else notes.add)(f"For {where}: {text}")
 
 
 def _equality_test(effects: EffectsData) -> HypothesisTest:

@@ -17,7 +17,7 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from diffdiff.arrays import Floats, Ints, one_for_each
+from diffdiff.arrays import Bools, Floats, Ints, one_for_each
 from diffdiff.base import Estimator
 from diffdiff.data.factors import Factor
 from diffdiff.data.frames import Table
@@ -34,6 +34,7 @@ from diffdiff.inference.dependence import Dependence, dependence_of
 from diffdiff.inference.sandwich import CLUSTERED
 from diffdiff.inference.scores import Root, sum_by
 from diffdiff.inference.site_sums import SiteSums
+from diffdiff.inference.wald import SMALLEST_EIGENVALUE
 from diffdiff.parameters import RandomState
 
 _TUNED = "lambda_unit", "lambda_time", "lambda_nn"  # refits keep what the fit chose
@@ -114,11 +115,25 @@ def correlation(
             )
             row += np.bincount(site, values, layout.n_sites)
     joint = layout.covariance(scores, getattr(step, "random_state", None))
-    sd = np.sqrt(np.where(np.diagonal(joint) > 0, np.diagonal(joint), np.nan))
-    between = np.where(independent == 1, 1, joint / np.outer(sd, sd))
+    between = _as_correlation(joint, np.count_nonzero(scores, axis=1) > 0, notes)
     if layout.sites is None:
         return between, f"correlated through {count(n_shared, 'shared cluster')}"
     return between, f"correlated {'in space' if roles.conley else 'through the survey design'}"
+
+
+def _as_correlation(joint: Floats, known: Bools, notes: Notes) -> Floats:
+    """Crossed clusters and distances give a difference of covariances, which need not be one itself."""
+    sd = np.sqrt(np.where(np.diagonal(joint) > 0, np.diagonal(joint), np.nan))
+    between = joint / np.outer(sd, sd)
+    among = between[np.ix_(known, known)]
+    if np.isnan(among).any() or np.linalg.eigvalsh(among).min(initial=0) < -SMALLEST_EIGENVALUE:
+        notes.warn(
+            "The subgroups' joint covariance is not positive semidefinite, so it is NaN between them. This "
+            "happens with a `cluster` column of few clusters beside another, or with a wide `cutoff`."
+        )
+        between[:] = np.nan
+    np.fill_diagonal(between, 1)
+    return between
 
 
 def _dependence_roles(step: Any) -> Roles | None:
