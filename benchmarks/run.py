@@ -19,6 +19,7 @@ import designs
 import diagnostics
 import doses
 import few_treated
+import heterogeneity
 import pandas as pd
 from regressions import BESIDE_PEERS, LONG_FITS, OPTIONS
 from staggered import BESIDE_PEER, GROWING
@@ -225,7 +226,8 @@ def main() -> None:
     checks = diagnostics_peers, sensitivity, diagnostics.coverage, diagnostics.power
     few = synthetic, synthetic_defaults, few_treated.accuracy
     dosed, variances = (doses_peers, doses_growth, doses.recovery), (surveys, spatial, spatial_peer)
-    tables = {table.__name__: table for table in (*every, *few, *dosed, *variances, *checks)}
+    learned = heterogeneity.forests, heterogeneity.confounding
+    tables = {table.__name__: table for table in (*every, *few, *dosed, *learned, *variances, *checks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
     chosen = parser.parse_args().tables or list(tables)

@@ -21,10 +21,13 @@ class DiDWarning(UserWarning):
     """Something that may change how a result is read. Each is also in `results_.notes`."""
 
 
+_INSIDE = "diffdiff", "contextlib"
+
+
 def issue(text: str) -> None:
     """Warn now, and point at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and str(frame.f_globals.get("__package__")).partition(".")[0] == "diffdiff":
+    while frame is not None and str(frame.f_globals.get("__name__")).partition(".")[0] in _INSIDE:
         frame, level = frame.f_back, level + 1
     warnings.warn(text, DiDWarning, stacklevel=level)
 

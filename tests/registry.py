@@ -27,7 +27,7 @@ ESTIMATORS = {
     dd.StackedDiD: (ROLES, set()),
     dd.TripleDifference: (TWO_GROUPS | {"eligible": "eligible", "panel": False}, {"takes repeated rows"}),
     dd.StaggeredTripleDifference: (ROLES | {"eligible": "eligible"}, set()),
-    dd.BaconDecomposition: (ROLES, {"keeps the always treated", "needs constant weights"}),
+    dd.BaconDecomposition: (ROLES, {"has no `score`", "keeps the always treated", "needs constant weights"}),
     dd.ContinuousDiD: (ROLES | {"dose": "dose"}, {"needs constant weights"}),
     dd.ChaisemartinDHaultfoeuille: (
         PATHS | {"n_effects": 2},
@@ -50,6 +50,18 @@ DIAGNOSTICS = (
     dd.TWFEWeights,
     dd.AdoptionPretests,
 )
+
+
+# These learn how effects differ, with tests in heterogeneity/. Here are quick ones for `helpers.simulate`.
+_FOREST = {"outcome": "y", "treatment": "d", "covariates": ["x", "xt"], "n_estimators": 24, "random_state": 0}
+_KNOWN_MEANS = {"outcome_model": 0.0, "treatment_model": 0.3}
+HETEROGENEITY = {
+    dd.CausalForest: _FOREST | _KNOWN_MEANS,
+    dd.InstrumentalForest: _FOREST | _KNOWN_MEANS | {"instrument": "post", "instrument_model": 0.5},
+    dd.ConditionalDiD: ROLES
+    | {"covariates": ["x"], "outcome_model": "linear", "effect_model": "linear", "cv": 2, "random_state": 0},
+    dd.BySubgroup: {"estimator": dd.CallawaySantAnna(**ROLES), "by": "eligible"},
+}
 
 
 class Entry:

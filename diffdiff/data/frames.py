@@ -64,7 +64,7 @@ class Table:
         """For work that is put off: a function that gives these columns as they are now."""
         if not isinstance(self._frame, pd.DataFrame):
             frame = self._frame.clone() if isinstance(self._frame, nw.DataFrame) else self._frame
-            return lambda: frame
+            return lambda: nw.to_native(frame, pass_through=True)
         columns = {name: _series(self._frame, name).copy(deep=not _COPIES_ON_WRITE) for name in names}
         return lambda: pd.DataFrame({name: column.array for name, column in columns.items()}, copy=False)
 

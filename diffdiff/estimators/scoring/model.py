@@ -72,10 +72,17 @@ class UntreatedModel:
         if self._by_changes:
             now, before, y = self._steps(rows)
             within = now.unit if self.recipe.unit_trends else None
-            return solve_within(self._design(now) - self._design(before), y, now.w, within)
+            return self._periods_first(self._design(now) - self._design(before), y, now.w, within)
         if self.recipe.link == "ols":
-            return solve_within(self._design(rows), rows.y, rows.w, rows.unit if self.panel else None)
+            return self._periods_first(self._design(rows), rows.y, rows.w, rows.unit if self.panel else None)
         return _quasi_likelihood(self._design(rows), rows.y, rows.w, self.recipe.link)
+
+    def _periods_first(self, x: Sparse, y: Floats, w: Floats, within: Ints | None) -> Floats:
+        """Collinear columns share a coefficient. This keeps the common trend out of what they share."""
+        common = solve_within(periods := x[:, : len(self.periods)], y, w, within)
+        return solve_within(x, y - periods @ common, w, within) + np.pad(
+            common, (0, x.shape[1] - len(common))
+        )
 
     def _of_levels(self, rows: UntreatedRows) -> tuple[Floats, Floats]:
         """In a panel, a unit's own effect is the mean of its earlier residuals."""
