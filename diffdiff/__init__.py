@@ -35,7 +35,7 @@ from diffdiff.model_selection import UnitKFold
 from diffdiff.results.effects import Effects
 from diffdiff.survey_means import aggregate_survey
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"
 
 __all__ = [
     "TROP",

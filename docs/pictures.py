@@ -1,5 +1,6 @@
 """Draw the manual's pictures again: `make pictures`."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +69,13 @@ df = dd.datasets.make_doses(2000, n_cohorts=1, never_treated=0, curvature=3.0, r
 adoption = dd.HeterogeneousAdoptionDiD(**PATHS).fit(df)
 
 
+def conditional_effects():
+    """The examples of heterogeneity.md, up to the picture."""
+    page = (Path(__file__).parent / "heterogeneity.md").read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.partition("![")[0], re.S)), {})
+    return pyplot.gca()
+
+
 def both_assumptions():
     """The fit of the example in efficient.md, beside that under parallel_trends="post"."""
     df = dd.datasets.make_staggered(growth=0.25, random_state=0)
@@ -80,6 +88,7 @@ def both_assumptions():
 
 for name, ax in {
     "adoption": adoption.plot(),
+    "conditional": conditional_effects(),
     "doses": doses.plot(),
     "switching": switching.plot(),
     "twfe_weights": weights.plot(),

@@ -14,11 +14,12 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from sklearn.exceptions import NotFittedError
 
 import diffdiff as dd
 from tests.estimators.small_panels import panel
 from tests.helpers import PATHS, REPLICATES, ROLES, estimator, has_note, simulate, surveyed
-from tests.registry import TWO_GROUPS
+from tests.registry import HETEROGENEITY, TWO_GROUPS
 
 STORED = Path(__file__).parent / "stored"
 PANEL, SURVEY, FEW = simulate().drop(0), surveyed().drop(0), panel().assign(on=lambda d: d.d * (d.t != 7))
@@ -85,6 +86,17 @@ def numbers(stored):
             for name in ("n_switchers", "heterogeneity", "details")
             for value in np.ravel(getattr(r, name, []))
         ]
+    for fitted in stored.get("learned", []):
+        found += [
+            *fitted.results_.to_frame().to_numpy().ravel(),
+            len(fitted.results_.notes),
+            fitted.score(SURVEY),
+        ]
+        if hasattr(fitted, "predict"):
+            found += [*fitted.predict(SURVEY[:9]), *fitted.results_.effect_hat[:9], *fitted.get_scores()[:9]]
+            found += [*fitted.best_linear_projection("x").se, *fitted.test_calibration().p_value]
+        found += [fitted.results_.equality_test.statistic] if isinstance(fitted, dd.BySubgroup) else []
+    found += [*stored["calibration"].p_value] if "calibration" in stored else []
     for effects in stored.get("studies", []):
         found += [dd.PreTrendsPower(test="wald").fit(effects).results_.mdv]
     return np.array(found, dtype=float)
@@ -98,7 +110,7 @@ def test_opens_whole(version):
     )
     for fitted in stored["estimators"]:
         assert fitted.results_.group_time.band.notna().any(axis=None)
-    for fitted in stored.get("diagnostics", []):
+    for fitted in stored.get("diagnostics", []) + stored.get("learned", []):
         assert type(fitted).__name__ in fitted.summary()
         assert fitted.plot().lines
         pyplot.close("all")
@@ -110,6 +122,13 @@ def test_opens_whole(version):
             pyplot.close("all")
             att = fitted.results_.att
             assert fitted.fit(df).results_.att == pytest.approx(att)
+
+
+def test_an_estimator_from_before_score_asks_for_a_new_fit():
+    fitted = pickle.loads((STORED / "1.pickle").read_bytes())["estimators"][0]
+    with pytest.raises(NotFittedError, match="Fit it again"):
+        fitted.score(PANEL)
+    assert fitted.fit(PANEL).score(PANEL) < 0
 
 
 if __name__ == "__main__":
@@ -185,7 +204,27 @@ if __name__ == "__main__":
         dd.TWFEWeights(**PATHS).fit(simulate(24)),
         dd.AdoptionPretests(**PATHS | {"treatment": "dosed"}, **draws).fit(PANEL),
     ]
+    trees = {
+        "covariates": "~ scale(x) + region",
+        "n_estimators": 12,
+        "min_samples_leaf": 60,
+        "random_state": 0,
+    }
+    forest, means = (
+        {"outcome": "y", "treatment": "d"} | trees,
+        {"outcome_model": "xt", "treatment_model": 0.3},
+    )
+    learned = [
+        dd.CausalForest(**forest, treatment_model=0.3, cluster="state"),
+        dd.InstrumentalForest(**forest | means, instrument="post", instrument_model=0.5),
+        dd.ConditionalDiD(**HETEROGENEITY[dd.ConditionalDiD] | {"covariates": ["x", "region"]}),
+        dd.BySubgroup(dd.TwoWayFixedEffects(**ROLES, cluster="state", absorb=["region^t"]), by="eligible"),
+        estimator(covariates="~ bs(x, df=3)", survey=taylor),
+        dd.DifferenceInDifferences("y ~ treated*post + xt", unit="id", time="t"),
+    ]
     objects = {
+        "learned": [each.fit(SURVEY) for each in learned],
+        "calibration": learned[0].test_calibration(),
         "dosed": [each.fit(SURVEY) for each in dosed],
         "refitted": [each.fit(FEW) for each in refitted],
         "diagnostics": diagnostics,

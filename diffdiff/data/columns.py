@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from diffdiff.arrays import Bools, Floats, Ints, Keys, renumber
-from diffdiff.errors import DataError, Notes, count, examples
+from diffdiff.errors import DataError, Notes, count, examples, label_text
 
 _YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 _MARKED = {"subpopulation": "rows to use", "subset": "rows to use", "instrument": "encouraged"}
@@ -155,8 +155,20 @@ def label_order(labels: pd.Index) -> Ints:
         return np.argsort(label_keys(labels))
 
 
+def portable_keys(labels: pd.Index) -> Keys:
+    """Keys that match those of the same labels in another frame, whatever else it holds, and in what type."""
+    if labels.dtype.kind in "biu":
+        return label_keys(labels)
+    keys = label_keys(pd.Index([label_text(label) for label in labels], dtype=object))
+    whole = [
+        j for j, label in enumerate(labels) if is_number(label) and abs(label) < 2**63 and label % 1 == 0
+    ]
+    keys[whole] = label_keys(pd.Index([int(labels[j]) for j in whole], dtype=np.int64))
+    return keys
+
+
 def label_keys(labels: pd.Index) -> Keys:
-    """A 64-bit key for each label that depends on the label alone, not on the others or their order."""
+    """A 64-bit key for each label, which the order of the labels does not change."""
     values = labels.to_numpy()
     if values.dtype.kind == "f" and (abs(values) < 2**63).all() and (values % 1 == 0).all():
         values = values.astype(np.int64)

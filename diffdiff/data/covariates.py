@@ -20,6 +20,7 @@ from diffdiff.data.columns import (
     text_first,
 )
 from diffdiff.data.formulas import Formula, Learned
+from diffdiff.data.missing import gaps_of, known_rows
 from diffdiff.errors import Notes, count, examples, listing
 
 MAX_LEVELS = 1_000
@@ -81,7 +82,13 @@ class Covariates:
 
     def terms(self, sources: Sequence[Column]) -> list[Column]:
         """The float64 columns of the design, without an intercept."""
-        return self._terms([without_unused_levels(source) for source in sources], None)
+        sources = [without_unused_levels(source) for source in sources]
+        has_gaps = self.formula is not None and not all(map(_is_whole, sources))
+        return self._terms(sources, self.learn(sources) if has_gaps else None)
+
+    def learn(self, sources: Sequence[Column]) -> Learned | None:
+        """A formula's centres, knots and levels. Gaps are filled for this, as one would make a mean NaN."""
+        return self.formula.learn(list(map(_filled, sources))) if self.formula and sources else None
 
     def _terms(self, sources: Sequence[Column], learned: Learned | None) -> list[Column]:
         """A missing category is NaN in each of its dummies."""
@@ -89,7 +96,10 @@ class Covariates:
             return [term for source in sources for term in _expand(source)]
         gaps = {each.name: each.values.isna().to_numpy() for each in sources if is_categorical(each)}
         gaps = {name: rows for name, rows in gaps.items() if rows.any()}
-        filled = [_filled(each) if each.name in gaps else each for each in sources]
+        filled = [
+            each.holding(each.values.fillna(each.values.cat.categories[0])) if each.name in gaps else each
+            for each in sources
+        ]
         terms = self.formula.evaluate(filled, "covariate", learned)
         for name, rows in gaps.items():
             terms = [
@@ -155,8 +165,19 @@ def is_categorical(column: Column) -> bool:
     return isinstance(column.values.dtype, pd.CategoricalDtype)
 
 
+def _is_whole(column: Column) -> bool:
+    return not any(rows.any() for rows in gaps_of(column.values).values())
+
+
 def _filled(column: Column) -> Column:
-    return column.holding(column.values.fillna(column.values.cat.categories[0]))
+    """With a value that it holds in place of each gap: for numbers, the middle one."""
+    if _is_whole(column):
+        return column
+    known = known_rows(column, "drop", [])
+    if not known.any():
+        raise column.error("is missing in every row. Fill it in, or leave it out.")
+    values = column.values[known].sort_values()
+    return column.holding(column.values.where(known, values.iloc[len(values) // 2]))
 
 
 def without_unused_levels(column: Column) -> Column:

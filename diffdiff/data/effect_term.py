@@ -46,6 +46,23 @@ def columns_and_effect(reader: Reader, effect_term: str | None) -> tuple[list[Co
     return columns, _default(columns, reader) if effect_term is None else _named(effect_term, columns)
 
 
+def require_one_treatment(columns: list[Computed], effect: Computed) -> None:
+    """Raise unless the rows where the effect's column is 0 can be taken as untreated."""
+    rivals = [
+        column.name
+        for column in columns
+        if column is not effect
+        and len(column.factors) == len(effect.factors)
+        and (column.factors == effect.factors or (_is_binary(column) and "[" not in str(column.name)))
+    ]
+    if rivals or len(effect.factors) > 2:
+        doubt = f"{examples(rivals)} may mark others" if rivals else "it may be the effect in a part of them"
+        raise DataError(
+            f"The formula does not say which rows are treated: the effect is {effect.name}, but {doubt}. Use "
+            "column roles in place of the formula, or write a 0/1 covariate as C(name)."
+        )
+
+
 def _named(effect_term: str, columns: list[Computed]) -> Computed:
     """By the name of its column or of its term, however that is spaced and its factors are ordered."""
 

@@ -12,6 +12,7 @@ from diffdiff.arrays import Floats
 from diffdiff.data.columns import Column, encode, read_numbers
 from diffdiff.data.covariates import Covariates, is_categorical, mentions, without_unused_levels
 from diffdiff.data.formulas import Learned
+from diffdiff.data.frames import Table
 from diffdiff.data.reading import Usable, read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, count, examples
@@ -40,7 +41,7 @@ class Encoding(Covariates):
                 for each in sources
                 if each.values.dtype == np.float64 and mentions(each.name, splines)
             },
-            learned=formula.learn(sources) if formula and sources else None,
+            learned=covariates.learn(sources),
             strict=strict,
         )
 
@@ -56,6 +57,8 @@ class Encoding(Covariates):
 
     def read(self, df: Any, notes: Notes) -> Floats:
         """(rows, terms) for every row of a frame, with NaN where a value is missing."""
+        if not self.names:
+            return np.empty((len(Table(df).take(slice(None))), 0))
         usable = read_columns(df, Roles(), "drop", notes, covariates=self, gaps_in_covariates=True)
         return design_of(usable)
 

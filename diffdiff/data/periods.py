@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffdiff.arrays import Floats, Ints
-from diffdiff.data.columns import Column, encode, read_number, text_first
+from diffdiff.arrays import Floats, Ints, Keys
+from diffdiff.data.columns import Column, encode, portable_keys, read_number, text_first
 from diffdiff.data.dates import Spans, continued, is_year_dot_month, read_dates, read_yyyymm
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text
 
@@ -30,6 +30,11 @@ class Timeline:
     ends: Any  # what a label is compared with: the last instant, the number or the category's position
     dates: Spans | None
     categories: pd.Index | None
+
+    @property
+    def keys(self) -> Keys:
+        """(periods,), the same in any frame that has them."""
+        return portable_keys(self.labels if self.counted else pd.Index(self.values))
 
     def span(self) -> str:
         return f"{label_text(self.labels[0])} to {label_text(self.labels[-1])}"

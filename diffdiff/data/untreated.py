@@ -9,18 +9,18 @@ import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints, Keys, elapsed
 from diffdiff.data.adoption import first_on_last_off, starts_of
-from diffdiff.data.columns import encode, label_keys
+from diffdiff.data.columns import encode, portable_keys
 from diffdiff.data.covariates import Covariates
-from diffdiff.data.effect_term import columns_and_effect
+from diffdiff.data.effect_term import columns_and_effect, require_one_treatment
 from diffdiff.data.encoding import Encoding, design_of
-from diffdiff.data.factors import Factor, crossed_keys
+from diffdiff.data.factors import crossed_keys
 from diffdiff.data.formulas import ModelFormula
 from diffdiff.data.frames import Table
 from diffdiff.data.observations import Reader
 from diffdiff.data.reading import Usable, read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.data.survey_design import SurveyDesign
-from diffdiff.errors import DataError, Notes
+from diffdiff.errors import DataError, Notes, count
 from diffdiff.parameters import listed
 
 NEVER = np.uint64(2**63 + 1)  # the key of the never treated
@@ -60,6 +60,7 @@ class UntreatedReader:
     anticipation: float = 0
     effect: Any = None  # the term of a formula that is the treatment
     covariates: Encoding | None = None
+    filling: Floats | None = None  # (terms,) for gaps in the covariates; None to drop such rows
 
     @classmethod
     def of(cls, estimator: Any) -> Self:
@@ -67,10 +68,11 @@ class UntreatedReader:
         roles = Roles.of(estimator)
         subpopulation = roles.survey.subpopulation if roles.survey else None
         survey = None if subpopulation is None else SurveyDesign(subpopulation=subpopulation)
-        roles = replace(roles, survey=survey, vcov=None, cluster=None, heterogeneity=None, population=None)
+        unused = dict.fromkeys(("vcov", "cluster", "heterogeneity", "population", "dose"))
+        roles = replace(roles, survey=survey, **unused)
         anticipation = float(elapsed(getattr(estimator, "anticipation", 0)))
         return cls(
-            replace(roles, dose=None),
+            roles,
             estimator.missing,
             anticipation,
             getattr(estimator, "effect_term", None),
@@ -95,14 +97,20 @@ class UntreatedReader:
         if self.roles.formula is None:
             return replace(self, covariates=Encoding.of(self._read(df, Notes())[0], strict=False))
         design = self._design(df, Notes())
-        effect = columns_and_effect(design, self.effect)[1].name
-        return replace(self, effect=effect, covariates=Encoding.of(design.usable, strict=False))
+        columns, effect = columns_and_effect(design, self.effect)
+        require_one_treatment(columns, effect)
+        return replace(self, effect=effect.name, covariates=Encoding.of(design.usable, strict=False))
+
+    def filling_gaps(self, x: Floats) -> Self:
+        """With the medians of these (rows, terms). If such rows were dropped, gaps could win a search."""
+        return replace(self, filling=np.median(x, axis=0) if self.missing == "drop" else None)
 
     def rows(self, df: Any, notes: Notes) -> UntreatedRows:
         usable, design, timing, at = self._read(df, notes)
-        by_name = {column.name: Factor.read(column) for column in usable.playing("absorb", "trend_groups")}
-        keys = {name: factor.keys()[factor.codes] for name, factor in by_name.items()}
+        coded = {column.name: encode(column.values) for column in usable.playing("absorb", "trend_groups")}
+        keys = {name: portable_keys(labels)[codes] for name, (codes, labels) in coded.items()}
         period, cohort = timing.period[at], timing.cohort[at]
+        keys[self.roles.time] = period
         effects = [reduce(crossed_keys, (keys[name] for name in names)) for names in usable.absorbed]
         if groups := usable.playing("trend_groups"):
             effects.append(reduce(crossed_keys, (keys[column.name] for column in groups), period))
@@ -116,13 +124,26 @@ class UntreatedReader:
         return UntreatedRows(
             y=usable.columns[0].values.to_numpy(),
             w=usable.given_weights,
-            x=design_of(usable),
+            x=self._filled(design_of(usable), notes),
             unit=design.units.codes[at],
             rank=timing.rank[at],
             period=period,
             cohort=cohort,
             effects=np.array(effects, dtype=np.uint64).reshape(-1, len(at)).T,
         )
+
+    def _filled(self, x: Floats, notes: Notes) -> Floats:
+        if self.filling is None or not (gaps := ~np.isfinite(x)).any():
+            return x
+        notes.warn(
+            f"In {count(gaps.any(axis=1).sum(), 'row')} a covariate is missing or infinite. They were "
+            "predicted from its median, so that every choice of covariates is scored on the same rows."
+        )
+        return np.where(gaps, self.filling, x)
+
+    def _columns(self, df: Any, roles: Roles, notes: Notes, **options: Any) -> Usable:
+        keeps_gaps = self.filling is not None
+        return read_columns(df, roles, self.missing, notes, gaps_in_covariates=keeps_gaps, **options)
 
     def _read(self, df: Any, notes: Notes) -> tuple[Usable, Reader, _Timing, Ints]:
         """Last, the positions of the untreated rows that can be used, among those of the design."""
@@ -133,7 +154,7 @@ class UntreatedReader:
         among = at if design.usable.position is None else design.usable.position[at]
         values = ("formula", "outcome", "weights", "absorb", "covariates", "trend_groups", "survey")
         roles = Roles(**{name: getattr(self.roles, name) for name in values})
-        usable = read_columns(df, roles, self.missing, notes, covariates=self.covariates, among=among)
+        usable = self._columns(df, roles, notes, covariates=self.covariates, among=among)
         return usable, design, timing, at[usable.rows]
 
     def _design(self, df: Any, notes: Notes) -> Reader:
@@ -143,13 +164,13 @@ class UntreatedReader:
         if self.roles.formula is not None:
             formula = ModelFormula.parse(self.roles.formula).terms
             terms = self.covariates or Covariates(formula.columns(Table(df).names), formula)
-        return Reader(read_columns(df, roles, self.missing, notes, dose=True, covariates=terms), notes)
+        return Reader(self._columns(df, roles, notes, dose=True, covariates=terms), notes)
 
     def _timing(self, design: Reader) -> _Timing:
         n, columns = design.usable.n_rows, design.columns
         rank, period = np.zeros(n, dtype=np.int64), np.zeros(n, dtype=np.uint64)
         if "time" in columns:
-            rank, period = design.period, label_keys(design.timeline.labels)[design.period]
+            rank, period = design.period, design.timeline.keys[design.period]
         elif "post" in columns:
             rank, period = design.values("post").astype(np.int64), design.values("post").astype(np.uint64)
         if self.roles.formula is not None:
@@ -179,4 +200,4 @@ class UntreatedReader:
             start = np.append(timeline.values, np.inf)[first_on[units.codes]]
         first = np.searchsorted(timeline.values, start)
         exposed = elapsed(start, timeline.values[design.period]) <= self.anticipation
-        return exposed, np.append(label_keys(timeline.labels), NEVER)[first]
+        return exposed, np.append(timeline.keys, NEVER)[first]

@@ -30,6 +30,8 @@ def average(subjects: Subjects, target: str, notes: Notes) -> Average:
     check_target(subjects, target, needs_binary=target in ("treated", "control"))
     if target != "all" and "debiasing_weights" in subjects:
         raise ParameterError(f"target={target!r} has weights of its own, so leave out `debiasing_weights`.")
+    if target in ("treated", "control") and "treatment_variance" in subjects:
+        raise ParameterError(f"target={target!r} weighs by the odds, so leave out `treatment_variance`.")
     if target == "overlap":
         return _on_overlap(subjects, notes)
     found = _on_all(subjects) if target == "all" else _on_one_arm(subjects, 1.0 * (target == "treated"))

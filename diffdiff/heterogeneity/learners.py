@@ -44,7 +44,7 @@ class Linear(NamedTuple):
         z = basis.coordinates(x)
         if not logit:
             return cls(basis, (w * y) @ z, logit)
-        arms = [(z[rows].T, w[None, rows], arm) for arm in (False, True) for rows in [y == arm]]
+        arms = [(z[y == arm].T, w[None, y == arm], arm) for arm in (False, True)]
 
         def evaluate(coefficients: Floats, _: Bools) -> LogitSums:
             return LogitSums(*map(np.add, *(logit_sums(coefficients, *arm) for arm in arms)))

@@ -28,23 +28,26 @@ class Sources(NamedTuple):
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
         return cls(frame, np.arange(usable.n_whole)[usable.rows][rows], usable.n_whole)
 
-    def choose(self, covariates: Any, notes: Notes) -> pd.DataFrame:
-        """From names or a formula; or else from a frame or an array that has the rows of the fit's frame."""
+    def choose(self, covariates: Any, notes: Notes, rows: Ints | None = None) -> pd.DataFrame:
+        """From names or a formula, for some `rows`; or from columns with the frame's rows, or the fit's."""
         if covariates is None or p.COLUMNS.allows(covariates):
-            return self._own(covariates, notes)
-        if len(frame := as_frame(covariates)) != self.n_whole:
+            return self._own(covariates, rows, notes)
+        if len(frame := as_frame(covariates)) not in (self.n_whole, len(self.position)):
             raise DataError(
                 f"`covariates` has {count(len(frame), 'row')}, but the frame of the fit had "
                 f"{self.n_whole:,}. They are matched by position."
             )
-        return frame.iloc[self.position]
+        return frame.iloc[self.position] if len(frame) == self.n_whole else frame
 
-    def _own(self, covariates: Any, notes: Notes) -> pd.DataFrame:
+    def _own(self, covariates: Any, rows: Ints | None, notes: Notes) -> pd.DataFrame:
         try:
             if isinstance(covariates, str) and covariates not in self.frame:
                 roles = Roles(covariates=covariates)
-                terms = read_columns(self.frame, roles, "drop", notes, gaps_in_covariates=True).terms
-                return pd.DataFrame({term.name: term.values for term in terms}, index=self.frame.index)
+                terms = read_columns(
+                    self.frame, roles, "drop", notes, among=rows, gaps_in_covariates=True
+                ).terms
+                values = {term.name: term.values.to_numpy() for term in terms}
+                return pd.DataFrame(values, index=rows).reindex(self.frame.index)
             for name in p.listed(covariates):
                 Table(self.frame).check("covariate", name)
         except DataError as error:

@@ -9,6 +9,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.patches import StepPatch
 
 from diffdiff.arrays import Floats
+from diffdiff.errors import label_text
 from diffdiff.results.canvas import (
     AFTER,
     BAND_OPACITY,
@@ -70,15 +71,16 @@ def intervals(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) 
     ax = axes(ax)
     x = np.arange(len(frame), dtype=float)
     drawn = points(ax, x, frame, AFTER._replace(label="Estimate"), len(frame))
-    if frame.index.name == "term" and len(x) <= 40:  # a name that is skipped cannot be guessed
+    is_named = frame.index.dtype.kind == "O" and frame.index.name not in ("group", "time")
+    if is_named and len(x) <= 40:  # a name that is skipped cannot be guessed
         slant: dict[str, Any] = (
             {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if len(x) > 3 else {}
         )
-        ax.set_xticks(x, list(map(str, frame.index)), parse_math=False, **slant)
+        ax.set_xticks(x, list(map(label_text, frame.index)), parse_math=False, **slant)
     else:
         label_ticks(ax, "x", frame.index)
     ax.set_xlim(-0.5, max(len(x), 1) - 0.5)
-    name = "" if frame.index.name is None else str(frame.index.name)
+    name = ", ".join(str(each) for each in frame.index.names if each is not None)
     return finish(
         ax, {"group": "Cohort", "time": "Period", "term": ""}.get(name, name), subject, [drawn], alpha
     )
@@ -150,19 +152,16 @@ def decomposition(parts: pd.DataFrame, att: float, subject: str, ax: Axes | None
 
 
 def spread(effects: Floats, average: Estimate, name: str, subject: str, ax: Axes | None) -> Axes:
-    """A histogram of the rows' effects, behind their average with its interval."""
+    """A histogram of the rows' effects, below their average with its interval."""
     ax = axes(ax)
     n_bins = int(np.clip(np.sqrt(len(effects)), 1, 40))
     is_spread = len(effects) and np.ptp(effects) > 1e-9 * abs(effects).max()
     counts, edges = np.histogram(effects if is_spread else np.full(len(effects), effects[:1].sum()), n_bins)
-    handles: list[Any] = [
-        ax.stairs(counts, edges, fill=True, color=BEFORE.colour, alpha=0.45, label="Estimated effects")
-    ]
-    handles.append(ax.axvline(average.estimate, color=AFTER.colour, linewidth=2, label=name))
-    if np.isfinite(average.se):
-        shade: dict[str, Any] = {"color": AFTER.colour, "alpha": BAND_OPACITY, "linewidth": 0}
-        handles.append(ax.axvspan(*average.conf_int, label=f"Its {level(average.alpha)} interval", **shade))
-    return finish(ax, subject, "Count", handles, zero=False)
+    bars = ax.stairs(counts, edges, fill=True, color=BEFORE.colour, alpha=0.45, label="Estimated effects")
+    height, label = 1.08 * max(counts.max(), 1), f"{name}, with its {level(average.alpha)} interval"
+    ax.plot(average.conf_int, [height] * 2, color=AFTER.colour, linewidth=1.4)
+    point = ax.plot(average.estimate, height, AFTER.marker, color=AFTER.colour, ms=5, label=label)
+    return finish(ax, subject, "Count", [bars, *point], zero=False)
 
 
 def _cell_text(row: Any, style: str) -> str:

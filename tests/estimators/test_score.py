@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import PoissonRegressor
 from sklearn.model_selection import GridSearchCV
@@ -104,6 +105,22 @@ def test_who_counts_as_treated(df, est, exposed):
     assert_blind(est, df, df.eval(exposed))
 
 
+@pytest.mark.parametrize(
+    ("formula", "term"),
+    [
+        ("y ~ d + post | id + t", None),
+        ("y ~ treated*C(t)", "treated:C(t)[T.5]"),
+        ("y ~ treated*post + eligible*post", None),
+        ("y ~ treated*post*eligible", "treated:post:eligible"),
+    ],
+)
+def test_a_formula_that_may_hold_other_treatments(df, formula, term):
+    est = dd.DifferenceInDifferences(formula, effect_term=term).fit(df)
+    with refused("which rows are treated", "column roles"):
+        est.score(df)
+    assert dd.DifferenceInDifferences("y ~ d + C(eligible) + region | t").fit(df).score(df) < 0
+
+
 # The predictions, against plain regressions
 
 
@@ -191,6 +208,8 @@ def test_scale_and_fixed_effects(df):
             cls(**ROLES, covariates=["xt"]).fit(halves(d)[0]).score(halves(d)[1]) for d in (df, moved)
         )
         assert other == pytest.approx(1e-12 * plain, rel=1e-6, abs=0)
+    est = dd.ImputationDiD(**ROLES, weights="w")
+    assert est.fit(heavy := df.assign(w=1e200 * df.w)).score(heavy) == pytest.approx(est.fit(df).score(df))
 
 
 def test_new_rows_get_the_terms_of_the_fit(df):
@@ -219,6 +238,27 @@ def test_a_new_level_of_an_absorbed_effect_gets_the_period_mean(df):
         for d in (df, df.assign(y=df.y + 99 * df.t))
     )
     assert steep == pytest.approx(plain, rel=1e-6)
+
+
+def test_labels_match_whatever_their_type_or_company(df):
+    df = df.assign(k=1.0 * (df.id % 3), y=df.y + df.t * (df.id % 3))
+    est = dd.TwoWayFixedEffects(**ROLES, absorb=["k^t"])
+    whole, fractional = (est.fit(df.assign(k=df.k.mask(df.id < 3, rare))).score(df) for rare in (3.0, 2.5))
+    assert fractional == pytest.approx(whole)
+    assert est.score(df.assign(t=df.t.astype(str), k=df.k.astype(int))) == fractional
+    dated = SAME["month ends"](df)
+    assert est.fit(dated).score(pl.from_pandas(dated).cast({"t": pl.Date, "g": pl.Date})) == est.score(dated)
+
+
+@pytest.mark.parametrize(
+    "est", [dd.TwoWayFixedEffects(**ROLES), dd.ConditionalDiD(**HETEROGENEITY[dd.ConditionalDiD])]
+)
+def test_a_covariate_cannot_win_by_its_gaps(df, est):
+    noisy = df.id % 3 == 0
+    df = df.assign(y=df.y * (1 + 9 * noisy), junk=df.xt.mask(noisy))
+    with warned("same rows"):
+        holed = clone(est).set_params(covariates=["junk"]).fit(df).score(df)
+    assert holed == pytest.approx(clone(est).set_params(covariates=None).fit(df).score(df), rel=0.1)
 
 
 def test_controls_alone_and_missing_values(df):

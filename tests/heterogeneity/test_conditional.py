@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import GradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, StratifiedKFold
 from sklearn.neighbors import KNeighborsRegressor
@@ -54,7 +54,7 @@ def test_recovers_effects_under_confounding_that_is_not_linear():
     )
     df = units.merge(pd.DataFrame({"t": [1, 2]}), how="cross")
     df["y"] = (df.t == 2) * (df.x**2 + (df.g == 2) * (1 + df.z)) + rng.normal(0, 0.5, len(df))
-    boosted = HistGradientBoostingRegressor(max_iter=50, max_depth=2, learning_rate=0.2)
+    boosted = GradientBoostingRegressor(n_estimators=50, max_depth=2, learning_rate=0.2)
     fitted = conditional(covariates=["x", "z"], outcome_model=boosted, cv=3, random_state=0).fit(df)
     results, line = fitted.results_, fitted.best_linear_projection(["z"])
     truth = 1 + units.z[units.g == 2].mean()
@@ -164,12 +164,16 @@ def test_learners_are_cloned_seeded_and_tuned(df):
     assert has_note(search.best_estimator_.results_, "`effect_model`", "unweighted")
     assert not hasattr(est.outcome_model, "coef_")
     one = df[df.g.isin([0, 4])]
-    options = {"outcome_model": "forest", "propensity_model": "forest", "cv": 2, "random_state": 0}
+    small = RandomForestRegressor(5, min_samples_leaf=5)
+    options = {"outcome_model": small, "propensity_model": "forest", "cv": 2, "random_state": 0}
     assert_allclose(numbers(one.sample(frac=1, random_state=0), **options, n_jobs=2), numbers(one, **options))
 
 
 def test_without_covariates_it_is_a_difference_of_means(df):
-    results = dd.ConditionalDiD(**ROLES, random_state=0).fit(df).results_
+    fitted = dd.ConditionalDiD(**ROLES, random_state=0).fit(df)
+    results = fitted.results_
+    assert fitted.predict(df[:2]) == pytest.approx([results.att] * 2, abs=0.05)
+    assert fitted.score(df) < 0
     plain = dd.CallawaySantAnna(**ROLES).fit(df).results_.aggregate("group").overall
     assert (results.att, results.se) == pytest.approx((plain.estimate, plain.se), abs=0.02)
     assert has_note(results, "plain means")
@@ -187,6 +191,8 @@ def test_folds(df):
         assert numbers(df, cv=cv, cluster=cluster, random_state=0)[0] == pytest.approx(
             numbers(df)[0], abs=0.15
         )
+    folds = dd.UnitKFold(unit="id", first_treat="g")
+    assert_allclose(numbers(df, cv=folds, **BY_TREATMENT), numbers(df, cv=folds))
     assert numbers(df, cv=3, random_state=0)[0] != numbers(df, cv=3, random_state=1)[0]
 
 

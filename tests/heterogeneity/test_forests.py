@@ -169,7 +169,7 @@ def test_predict(monkeypatch):
         lone.predict(DF, return_se=True)
 
 
-@pytest.mark.parametrize("covariates", [["x", "kind"], "~ x + C(kind)"])
+@pytest.mark.parametrize("covariates", [["x", "kind"], "~ scale(x) + C(kind)"])
 def test_categories_and_gaps(covariates):
     df = DF.assign(kind=DF.kind.mask(DF.index % 3 == 0), x=DF.x.mask(DF.index % 11 == 0))
     df["y"] += 5 * df.d * df.kind.isna()
@@ -177,6 +177,8 @@ def test_categories_and_gaps(covariates):
     assert has_note(fitted.results_, "missing covariate") and fitted.results_.n_obs == len(df)
     gap, c = fitted.predict(pd.DataFrame({"x": 0.0, "kind": [None, "c"]}))
     assert gap - c > 3
+    with refused("`outcome_model`", "[kind]", "missing"):
+        forest(covariates=covariates, outcome_model=LinearRegression()).fit(df)
     with refused("[kind]", "'new'"):
         fitted.predict(df.assign(kind="new"))
     with refused("[x]", "missing"):
@@ -202,7 +204,7 @@ def test_methods_are_the_functions_on_the_rows_in_use():
         [some.se] * 2
     )
     line = dd.heterogeneity.best_linear_projection(*arrays, **given, covariates=used[["x"]], vcov="hc1")
-    for covariates in (["x"], "x", "~ x", df[["x"]], df.x):
+    for covariates in (["x"], "x", "~ x", df[["x"]], used.x):
         assert_allclose(fitted.best_linear_projection(covariates, vcov="hc1").to_frame(), line.to_frame())
     assert_allclose(
         fitted.test_calibration().to_frame(), dd.heterogeneity.test_calibration(*arrays, **given).to_frame()
@@ -226,6 +228,21 @@ def test_learners_are_cross_fitted_in_whole_clusters():
     assert not np.allclose(weighted.results_.outcome_hat.mean(), unweighted.results_.outcome_hat.mean())
 
 
+def test_a_learner_sees_a_column_that_trees_cannot_tell_from_another():
+    df = DF.assign(bent=np.exp(DF.x), y=9 * np.exp(DF.x))
+    results = forest(covariates=["x", "bent"], outcome_model=LinearRegression()).fit(df).results_
+    assert_allclose(results.outcome_hat, df.y)
+
+
+def test_a_subset_has_its_own_levels():
+    fitted = forest(covariates=["x", "kind"]).fit(DF)
+    by_name, by_formula = (
+        fitted.best_linear_projection(each, subset=DF.kind != "a") for each in (["kind"], "~ kind")
+    )
+    assert by_formula.estimate.index.tolist() == ["Intercept", "kind[T.c]"]
+    assert by_formula.se.equals(by_name.se)
+
+
 def test_what_is_noted():
     with warned("[twice]", "[flat]", "[minus]"):
         df = DF.assign(twice=2 * DF.x, flat=1, minus=-DF.x)
@@ -244,6 +261,7 @@ def test_what_is_noted():
     [
         ({"max_samples": 0.6}, ["`max_samples`", "bag_size=1"]),
         ({"weights": "w", "equalize_clusters": True}, ["`equalize_clusters`"]),
+        ({"covariates": ["x", "d"]}, ["[d]", "`covariates`"]),
         ({"covariates": []}, ["`covariates`"]),
         ({"cluster": "kind"}, ["3 clusters"]),
         ({"cluster": ["kind", "school"]}, ["[kind]", "one column"]),

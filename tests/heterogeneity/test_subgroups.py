@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.pipeline import make_pipeline
@@ -105,6 +106,9 @@ def test_in_a_survey_a_subgroup_is_a_subpopulation(mixed):
     )
     fit = by_sex(estimator(survey=DESIGN), df).fits["f"]
     assert (fit.att, fit.se, fit.df) == (domain.results_.att, domain.results_.se, domain.results_.df)
+    by_design = dd.BySubgroup(estimator(survey=DESIGN), by="sex").fit(df)
+    plain = dd.BySubgroup(estimator(weights="w"), by="sex").fit(df[df.adult])
+    assert by_design.score(df) == pytest.approx(plain.score(df[df.adult]))
 
 
 def test_the_test_keeps_its_size_with_shared_clusters():
@@ -173,6 +177,9 @@ def test_labels(mixed):
     results = dd.BySubgroup(estimator(), by=["sex", "eligible"]).fit(mixed).results_
     assert results.effects.estimate["m", 1] == results.fits["m", 1].att
     assert results.to_frame()["n_obs"].sum() == len(mixed)
+    ax = results.plot(pyplot.subplots(figsize=(2, 2))[1])
+    assert (len(ax.get_xticklabels()), ax.get_xlabel()) == (4, "sex, eligible")
+    pyplot.close("all")
     holed = mixed.assign(sex=mixed.sex.mask(mixed.id == 1))
     with warned("Dropped 6 rows", "[sex]"):
         assert by_sex(estimator(), holed).to_frame().equals(by_sex(estimator(), mixed[6:]).to_frame())
@@ -199,5 +206,10 @@ def test_what_is_refused(mixed):
         by_sex(dd.TWFEWeights(outcome="y", unit="id", time="t", treatment="d"), mixed)
     with pytest.raises(ValueError, match=saying("last step")):
         by_sex(make_pipeline(estimator(survey=DESIGN)), mixed)
+    recode = FunctionTransformer(lambda d: d.assign(psu=pd.factorize(d.psu)[0]))
+    with pytest.raises(ValueError, match=saying("[psu]", "cannot be matched")):
+        by_sex(make_pipeline(recode, estimator(cluster="psu")), mixed)
+    with pytest.raises(ValueError, match=saying("`cluster_by_experiment`")):
+        by_sex(dd.StackedDiD(**ROLES, cluster="psu", cluster_by_experiment=True), mixed)
     with refused("no subgroup 'x'"):
         dd.BySubgroup(estimator(), by="sex").fit(mixed).score(mixed.assign(sex="x"))

@@ -43,8 +43,9 @@ class Predictor:
             return
         try:
             reader = self._reader.learning(df := frame())
-            model = UntreatedModel.fit(reader.rows(df, Notes()), self._recipe, reader.follows_units)
-            self._reader, self._model = reader, model
+            rows = reader.rows(df, Notes())
+            self._model = UntreatedModel.fit(rows, self._recipe, reader.follows_units)
+            self._reader = reader.filling_gaps(rows.x)
         except ValueError as error:  # which must not keep the fit from being stored
             self._failure = str(error)
         self._frame = None

@@ -132,7 +132,7 @@ class ConditionalDiD(Scoring[ConditionalResults], OnData[ConditionalResults]):
         roles = replace(Roles.of(self), fold=self.cv if isinstance(self.cv, str) else None)
         anticipation, seed = float(elapsed(self.anticipation)), p.seed(self.random_state)
         stack = read_stack(df, roles, self.missing, anticipation, self.rank_deficient_action, notes)
-        fold = folds_of(stack, self.cv, p.generator(seed))
+        fold = folds_of(df, stack, self.cv, p.generator(seed))
         outcome, propensity, effect = self._learners(stack, seed, notes)
 
         nuisances = cross_fit(stack, outcome, propensity, fold, self.trim, self.n_jobs, notes)

@@ -4,16 +4,16 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from diffdiff.arrays import Ints, count_distinct
 from diffdiff.data.columns import encode, label_order
+from diffdiff.data.frames import Table
 from diffdiff.errors import DataError, ParameterError, count, label_text
 from diffdiff.heterogeneity.conditional.sample import Stack
 from diffdiff.model_selection import deal
 
 
-def folds_of(stack: Stack, cv: Any, rng: np.random.Generator) -> Ints:
+def folds_of(df: Any, stack: Stack, cv: Any, rng: np.random.Generator) -> Ints:
     """(rows of the stack,)."""
     units, unit = np.unique(stack.unit, return_inverse=True)
     cluster = np.unique(stack.panel.cluster[units], return_inverse=True)[1]
@@ -22,7 +22,7 @@ def folds_of(stack: Stack, cv: Any, rng: np.random.Generator) -> Ints:
     elif isinstance(cv, str):
         fold = _given(stack)[units]
     else:
-        fold = _split(stack, units, cluster, cv)
+        fold = _split(df, stack, units, cluster, cv)
     if n := int((count_distinct(fold, cluster, int(cluster.max()) + 1) > 1).sum()):
         source = (
             f"The fold column [{cv}] varies within" if isinstance(cv, str) else "The splitter in `cv` divides"
@@ -52,12 +52,11 @@ def _given(stack: Stack) -> Ints:
     return fold[units.labels.get_indexer(stack.panel.labels)]
 
 
-def _split(stack: Stack, units: Ints, cluster: Ints, splitter: Any) -> Ints:
+def _split(df: Any, stack: Stack, units: Ints, cluster: Ints, splitter: Any) -> Ints:
     """It sees one row for each unit, the cohorts as `y` and, if it wants them, the clusters as `groups`."""
     reader, cohort = stack.reader, stack.panel.cohort[units]
     rows = reader.units.some_row[reader.units.labels.get_indexer(stack.panel.labels[units])]
-    named = reader.usable.playing("unit", "first_treat", "treated", "cluster")
-    frame = pd.DataFrame({column.name: column.values.array.take(rows) for column in named})
+    frame = Table(df).take(np.arange(reader.usable.n_whole)[reader.usable.rows][rows])
     wants_groups = not hasattr(splitter, "get_metadata_routing") or splitter.get_metadata_routing().consumes(
         "split", ["groups"]
     )

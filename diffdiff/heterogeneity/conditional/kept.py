@@ -6,8 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints, Keys
-from diffdiff.data.columns import label_keys
-from diffdiff.data.encoding import Encoding
+from diffdiff.data.encoding import Encoding, design_of
 from diffdiff.data.untreated import NEVER, UntreatedReader
 from diffdiff.data.vectors import read_terms
 from diffdiff.errors import DataError, Notes, count
@@ -83,14 +82,17 @@ class Models:
 
     @classmethod
     def of(cls, stack: Stack, outcome: Learner, effect: Fitted, reader: UntreatedReader) -> Self:
-        controls = [
-            (window, outcome.fit(stack.x[rows], stack.change[rows], stack.sample_weight(rows)))
-            for g, window in stack.windows.items()
-            for rows in [(stack.cohort == g) & ~stack.treated]
-        ]
+        controls = []
+        for g, window in stack.windows.items():
+            rows = (stack.cohort == g) & ~stack.treated
+            controls.append(
+                (window, outcome.fit(stack.x[rows], stack.change[rows], stack.sample_weight(rows)))
+            )
         encoding = Encoding.of(stack.reader.usable, strict=True)
         reader = replace(reader, covariates=replace(encoding, strict=False))
-        return cls(controls, effect, label_keys(stack.panel.period_labels), encoding, stack.kept, reader)
+        reader, timeline = reader.filling_gaps(design_of(stack.reader.usable)), stack.reader.timeline
+        periods = timeline.keys[np.searchsorted(timeline.values, stack.panel.periods)]
+        return cls(controls, effect, periods, encoding, stack.kept, reader)
 
     def effects(self, df: Any, notes: Notes) -> Floats:
         x = self.encoding.read(df, notes)[:, self.kept]

@@ -106,5 +106,13 @@ class Planter:
         fold = deal(np.zeros(n_clusters, dtype=np.int64), N_FOLDS, generator(self._seed("folds")))[
             sample.cluster
         ]
-        values = learner.cross_fit(sample.x, target, w, fold, self.settings.n_jobs)
+        try:
+            values = learner.cross_fit(sample.x, target, w, fold, self.settings.n_jobs)
+        except ValueError as error:
+            if not (gaps := sample.describe_gaps()):
+                raise
+            raise DataError(
+                f"`{learner.name}` failed, and the covariates have missing or infinite values: {gaps}. Give "
+                "it a pipeline that fills them, or leave it out."
+            ) from error
         return Estimated(values, learner.fit(sample.x, target, w))

@@ -14,6 +14,7 @@ from diffdiff.data.reading import Usable
 from diffdiff.errors import DataError, Notes, count, listing
 from diffdiff.heterogeneity.forests.trees import Ranks
 from diffdiff.heterogeneity.subjects import refuse_one_arm
+from diffdiff.linalg.least_squares import FLAT, RANK_TOLERANCE
 
 
 class Features(NamedTuple):
@@ -45,6 +46,11 @@ class Sample:
         w = self.usable.relative_weights
         return None if w is None else w[self.order] / w.mean()
 
+    def describe_gaps(self) -> str:
+        """The terms that are not finite in every row."""
+        terms = (term for term in self.usable.terms if not np.isfinite(term.values).all())
+        return listing(self.usable.covariates.describe(term.name) for term in terms)
+
     def unsorted(self, values: Floats) -> Floats:
         """In the order of the frame."""
         return values[np.argsort(self.order)]
@@ -53,11 +59,16 @@ class Sample:
 def select_sample(usable: Usable, action: str, notes: Notes) -> Sample:
     for column in usable.playing("treatment", "instrument"):
         refuse_one_arm(column)
+    for column in usable.playing("outcome", "treatment", "instrument"):
+        if column.name in usable.covariates.names:
+            raise column.error("is among the `covariates` too. Leave it out of them.")
     x = design_of(usable)
     kept = _distinct_terms(x, usable, action, notes)
     ranks = Ranks.of(x := x[:, kept])
     if n_gaps := int(np.isnan(x).any(axis=1).sum()):
         notes.add(f"Kept {count(n_gaps, 'row')} with a missing covariate. Each split sends them to one side.")
+    if n_infinite := int(np.isinf(x).any(axis=1).sum()):
+        notes.add(f"Kept {count(n_infinite, 'row')} with an infinite covariate, which ranks first or last.")
     cluster = _clusters(usable)
     values = [column.values.to_numpy(float) for column in usable.playing("outcome", "treatment", "weights")]
     order = np.lexsort([*values, *x.T, *([] if cluster is None else [cluster])])
@@ -81,11 +92,15 @@ def _clusters(usable: Usable) -> Ints | None:
 
 
 def _distinct_terms(x: Floats, usable: Usable, action: str, notes: Notes) -> Bools:
-    """A tree can make nothing of a constant, or of a column that orders the rows as an earlier one does."""
-    seen, kept = set(), np.zeros(x.shape[1], dtype=bool)
+    """Drop constants, and earlier columns on another scale. A sum of several gives trees something new."""
+    earlier: dict[bytes, list[Floats]] = {}  # by the rows where they are finite
+    kept = np.zeros(x.shape[1], dtype=bool)
     for j, values in enumerate(x.T):
-        kept[j] = (rising := np.unique(values, return_inverse=True)[1]).any() and rising.tobytes() not in seen
-        seen |= {rising.tobytes(), np.unique(-values, return_inverse=True)[1].tobytes()}
+        finite = np.isfinite(values)
+        alike, shape = earlier.setdefault(finite.tobytes(), []), _direction(values[finite])
+        varies = shape.any() or 0 < finite.sum() < len(finite)
+        kept[j] = varies and all((shape @ other) ** 2 < 1 - RANK_TOLERANCE for other in alike)
+        alike.append(shape)
     names = listing(usable.covariates.describe(usable.terms[j].name) for j in np.flatnonzero(~kept))
     if not kept.any():
         raise DataError(
@@ -94,3 +109,10 @@ def _distinct_terms(x: Floats, usable: Usable, action: str, notes: Notes) -> Boo
     if names:
         report_redundant(names, action, notes)
     return kept
+
+
+def _direction(values: Floats) -> Floats:
+    """Centred, and of length 1; or 0 for a constant."""
+    if len(values) == 0 or np.ptp(values) <= FLAT * abs(values).max():
+        return np.zeros(len(values))
+    return (values - values.mean()) / (values.std() * np.sqrt(len(values)))

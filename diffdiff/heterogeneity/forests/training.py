@@ -60,17 +60,20 @@ class Training:
 
     def call(self, function: Callable[..., T], options: Mapping[str, Any]) -> T:
         """The user's options come first. Their arrays may have the frame's rows, or the fit's."""
-        arguments = self._arguments(function, options)
+        arguments, used = self._arguments(function, options), self.known
+        if not used.any():
+            raise DataError("The forest has an effect for no row. Its notes say why.")
+        if "subset" not in signature(function).parameters:
+            return function(**{name: _on(used, value) for name, value in arguments.items()})
         with Notes.issued() as notes:
-            if "covariates" in arguments:
-                arguments["covariates"] = self.sources.choose(arguments["covariates"], notes)
-            known = self.known
-            if "subset" not in signature(function).parameters:
-                return function(**{name: _on(known, value) for name, value in arguments.items()})
             if arguments.get("subset") is not None:
-                subset = read_vectors({"outcome": known, "subset": arguments["subset"]})["subset"]
-                known &= read_binary(whole(subset), notes) == 1
-            return function(**arguments | {"subset": known})
+                subset = read_vectors({"outcome": used, "subset": arguments["subset"]})["subset"]
+                used &= read_binary(whole(subset), notes) == 1
+            if "covariates" in arguments and used.any():
+                arguments["covariates"] = self.sources.choose(
+                    arguments["covariates"], notes, np.flatnonzero(used)
+                )
+            return function(**arguments | {"subset": used})
 
     def scores(self, options: Mapping[str, Any]) -> Floats:
         scores = np.full(len(known := self.known), np.nan)

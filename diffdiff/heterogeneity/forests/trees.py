@@ -48,7 +48,7 @@ class Tree(NamedTuple):
         filled = n_rows > 0
         code = np.where(is_split, np.cumsum(is_split) - 1, np.where(filled, -1 - np.cumsum(filled), EMPTY))
         left, right = code[fitted.children_left], code[fitted.children_right]
-        last = fitted.threshold.clip(max=MOST_RANKS)  # infinite where only missing values go right
+        last = np.nan_to_num(fitted.threshold, nan=-1, posinf=MOST_RANKS)  # where a split is on gaps alone
         splits = np.array(
             [fitted.feature, last, left, right, np.where(fitted.missing_go_to_left, left, right)]
         )

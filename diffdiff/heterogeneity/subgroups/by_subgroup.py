@@ -13,11 +13,12 @@ from diffdiff import parameters as p
 from diffdiff.arrays import Floats
 from diffdiff.base import Scoring, estimator
 from diffdiff.data.frames import Table
+from diffdiff.data.roles import Roles
 from diffdiff.diagnostics.refits import ESTIMATOR, HANDED_ON, Refitter, headline_of, last_step, run_each
 from diffdiff.errors import DataError, Notes, ParameterError, examples, label_text, listing
 from diffdiff.heterogeneity.results import SubgroupResults
 from diffdiff.heterogeneity.subgroups.joint import correlation
-from diffdiff.heterogeneity.subgroups.parts import Part, fit_part, subgroups_of, transformed
+from diffdiff.heterogeneity.subgroups.parts import Part, fit_part, in_subpopulation, subgroups_of, transformed
 from diffdiff.inference.covariance import DenseCovariance, SeparateCovariance
 from diffdiff.inference.wald import HypothesisTest, wald_test
 from diffdiff.results.effects import EffectsData, Reporting
@@ -114,8 +115,13 @@ class BySubgroup(Scoring[SubgroupResults]):
                 raise DataError(f"The fit has no subgroup {examples([label])} of {self._by}.")
             if not isinstance(step := last_step(fitted := self._fitted_[label]), Scoring):
                 raise ParameterError(f"{type(step).__name__} has no `score`.")
+            data = transformed(fitted, frame.iloc[rows])
+            if domain := Roles.of(step).design:  # it reads a column that marks its subgroup
+                data = data.assign(
+                    **{str(domain.subpopulation): in_subpopulation(data, self.estimator.survey)}
+                )
             with notes.about(f"{self._by} = {label_text(label)}") as its_notes:
-                found.append(step._errors(transformed(fitted, frame.iloc[rows]), its_notes))
+                found.append(step._errors(data, its_notes))
         errors, weights = map(np.concatenate, zip(*found, strict=True))
         return errors, weights
 

@@ -19,6 +19,7 @@ from sklearn.pipeline import Pipeline
 
 from diffdiff.arrays import Bools, Floats, Ints, one_for_each
 from diffdiff.base import Estimator
+from diffdiff.data.columns import Column
 from diffdiff.data.factors import Factor
 from diffdiff.data.frames import Table
 from diffdiff.data.observations import Reader
@@ -27,7 +28,7 @@ from diffdiff.data.roles import Roles
 from diffdiff.data.sites import Sites, Usage
 from diffdiff.data.survey_design import EachSite
 from diffdiff.diagnostics.refits import Refitter, last_step, run_each
-from diffdiff.errors import Notes, count
+from diffdiff.errors import Notes, ParameterError, count
 from diffdiff.estimators.refitting import Refitting
 from diffdiff.heterogeneity.subgroups.parts import Part, in_subpopulation, transformed, with_column
 from diffdiff.inference.dependence import Dependence, dependence_of
@@ -38,7 +39,6 @@ from diffdiff.inference.wald import SMALLEST_EIGENVALUE
 from diffdiff.parameters import RandomState
 
 _TUNED = "lambda_unit", "lambda_time", "lambda_nn"  # refits keep what the fit chose
-_OFF = {"cluster_by_experiment": False}
 _BY_REFITS = (
     "{} has no scores, so the correlation between subgroups is from leaving out each cluster in turn."
 )
@@ -98,7 +98,7 @@ def correlation(
     if (roles := _dependence_roles(step)) is None:
         return independent, "independent, as their rows are"
     frame, members = (
-        _as_last_step_sees(frame, parts)
+        _as_last_step_sees(frame, parts, roles)
         if isinstance(refitter.estimator, Pipeline)
         else (frame, [part.rows for part in parts])
     )
@@ -107,6 +107,10 @@ def correlation(
     members = [rows if hasattr(step, "_influence") else rows[inside[rows]] for rows in members]
     if layout.sites is None and not (n_shared := layout.n_shared(members)):
         return independent, "independent, as they share no cluster"
+    if getattr(step, "cluster_by_experiment", False):
+        raise ParameterError(
+            "The subgroups share clusters, so leave out `cluster_by_experiment`, which splits them."
+        )
     scores = np.zeros((len(parts), layout.n_sites))
     for row, part, rows in zip(scores, parts, members, strict=True):
         if np.isfinite(part.results.att * getattr(part.results, "se", np.nan)):
@@ -161,10 +165,21 @@ def _dependence_roles(step: Any) -> Roles | None:
     return roles if roles.design else replace(roles, survey=None)
 
 
-def _as_last_step_sees(frame: pd.DataFrame, parts: list[Part]) -> tuple[pd.DataFrame, list[Ints]]:
+def _as_last_step_sees(
+    frame: pd.DataFrame, parts: list[Part], roles: Roles
+) -> tuple[pd.DataFrame, list[Ints]]:
     pieces = [Table(transformed(part.fitted, frame.iloc[part.rows])).take(slice(None)) for part in parts]
     edges = np.cumsum([len(piece) for piece in pieces])
-    return pd.concat(pieces), np.split(np.arange(edges[-1]), edges[:-1])
+    joined, given = pd.concat(pieces), frame.iloc[np.concatenate([part.rows for part in parts])]
+    for name in roles.clusters or [roles.unit]:
+        if len(given) == len(joined) and name in given and name in joined:
+            before, after = (Factor.read(Column("cluster", name, each[name])) for each in (given, joined))
+            if before.within(after) is None:
+                raise ParameterError(
+                    f"The pipeline codes [{name}] in its own way in each subgroup, so their clusters cannot "
+                    "be matched. Make BySubgroup the last step of the pipeline instead."
+                )
+    return joined, np.split(np.arange(edges[-1]), edges[:-1])
 
 
 def _split_error(
@@ -192,7 +207,7 @@ def _without_variance(fitted: Any) -> Any:
     settings = {name: getattr(fitted.results_, name) for name in _TUNED if hasattr(fitted.results_, name)}
     settings |= {"weights": roles.weights, "cluster": None, "survey": None, "vcov": None, "n_bootstrap": 0}
     own = plain.get_params(deep=False)
-    return plain.set_params(**{name: value for name, value in (settings | _OFF).items() if name in own})
+    return plain.set_params(**{name: value for name, value in settings.items() if name in own})
 
 
 def _scores(plain: Any, data: pd.DataFrame, site: str) -> Floats:
