@@ -89,10 +89,12 @@ class Usable:
         return weights[0].values.to_numpy() if weights else np.ones(self.n_rows)
 
     def take(self, keep: Bools) -> Self:
+        """Any terms are built again, as if the other rows were absent."""
         if keep.all():
             return self
         position = np.flatnonzero(keep) if self.position is None else self.position[keep]
-        return replace(self, columns=[column.take(keep) for column in self.columns], position=position)
+        rest = replace(self, columns=[column.take(keep) for column in self.columns], position=position)
+        return replace(rest, terms=self.covariates.terms(rest.playing("covariate"))) if self.terms else rest
 
 
 def read_columns(

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import diffdiff as dd
-from tests.helpers import ROLES, has_note, refused, saying, warned
+from tests.helpers import ROLES, has_note, refused, saying, simulate, warned
 
 GRID = [0.2, 0.5, 0.9]
 
@@ -132,6 +132,16 @@ def test_adopters_without_a_dose(df, value):
     gone = df.id.isin(df.id[df.g > 0].unique()[:4])
     with warned("Dropped 4 units", "20 rows", "[dose]"):
         assert_same(fit(df.assign(dose=df.dose.mask(gone, value))), fit(df[~gone]))
+
+
+@pytest.mark.parametrize("covariates", [["x"], "~ bs(x, df=4)"])
+def test_adopters_without_a_dose_take_their_covariates_with_them(covariates):
+    df = simulate()
+    gone = df.id == df.id[df.g > 0].min()
+    est = dd.ContinuousDiD(**ROLES, dose="dose", covariates=covariates)
+    for order in (df.index, df.sample(frac=1, random_state=0).index):
+        results = est.fit(df.assign(dose=df.dose.mask(gone, 0)).loc[order]).results_
+        assert_same(results, est.fit(df[~gone]).results_)
 
 
 def test_a_cohort_that_only_anticipates(df):
