@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from scipy.special import expit
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
-from threadpoolctl import threadpool_limits
 from workloads import ROLES
 
 import diffdiff as dd
@@ -101,12 +101,14 @@ UNDER_CONFOUNDING = {
 }
 
 
+def headline(estimator: Any, seed: int) -> pd.DataFrame:
+    return estimator.fit(bent_trends(seed)).results_.to_frame()
+
+
 def confounding() -> Iterator[list[str]]:
-    warnings.simplefilter("ignore")
     yield ["", "bias", "standard deviation", "mean standard error", "coverage"]
     for name, estimator in UNDER_CONFOUNDING.items():
-        with threadpool_limits(1):  # boosting's own threads only slow down fits this small
-            fits = pd.concat(estimator.fit(bent_trends(seed)).results_.to_frame() for seed in range(N_PANELS))
+        fits = pd.concat(Parallel(-1)(delayed(headline)(estimator, seed) for seed in range(N_PANELS)))
         covered = (fits.lower < 1) & (fits.upper > 1)
         numbers = fits.estimate.mean() - 1, fits.estimate.std(), fits.se.mean()
         yield [name, *(f"{each:.3f}" for each in numbers), f"{covered.mean():.1%}"]

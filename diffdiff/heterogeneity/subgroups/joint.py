@@ -1,42 +1,30 @@
 """The correlation between the subgroups' estimates.
 
-Rows that are alike to the estimator's variance form a *site*: a cluster, a crossing of clusters, a PSU or a
-place. Each subgroup's error is split over the sites of the whole frame, and the estimator's own kind of
-variance is applied to all of them at once. Only the correlation is taken from that, so each fit keeps its
-standard error.
+Each subgroup's error is split over the sites of the whole frame, and the estimator's own kind of variance is
+applied to all of them at once. Only the correlation is taken from that: each fit keeps its standard error.
 """
 
-from dataclasses import dataclass, replace
-from functools import partial, reduce
-from itertools import combinations
-from typing import Any, Self
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from diffdiff.arrays import Bools, Floats, Ints, one_for_each
+from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.base import Estimator
 from diffdiff.data.columns import Column
 from diffdiff.data.factors import Factor
 from diffdiff.data.frames import Table
-from diffdiff.data.observations import Reader
-from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
-from diffdiff.data.sites import Sites, Usage
 from diffdiff.data.survey_design import EachSite
 from diffdiff.diagnostics.refits import Refitter, last_step, run_each
-from diffdiff.errors import Notes, ParameterError, count
+from diffdiff.errors import DataError, Notes, ParameterError, count
 from diffdiff.estimators.refitting import Refitting
+from diffdiff.heterogeneity.subgroups.layout import Layout, dependence_roles
 from diffdiff.heterogeneity.subgroups.parts import Part, in_subpopulation, transformed, with_column
-from diffdiff.inference.dependence import Dependence, dependence_of
-from diffdiff.inference.sandwich import CLUSTERED
-from diffdiff.inference.scores import Root, sum_by
-from diffdiff.inference.site_sums import SiteSums
 from diffdiff.inference.wald import SMALLEST_EIGENVALUE
-from diffdiff.parameters import RandomState
 
 _TUNED = "lambda_unit", "lambda_time", "lambda_nn"  # refits keep what the fit chose
 _BY_REFITS = (
@@ -44,67 +32,18 @@ _BY_REFITS = (
 )
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The sites of a frame."""
-
-    site: Ints  # (rows,); −1 where the estimator cannot use the row
-    n_sites: int
-    clusters: list[Factor]  # over the sites
-    sites: Sites | None  # of a survey's design or a map
-
-    @classmethod
-    def of(cls, frame: pd.DataFrame, roles: Roles) -> Self:
-        reader = Reader(read_columns(frame, roles, "drop", Notes()), Notes())
-        usable, clusters = reader.usable, []
-        if sites := reader.sites:
-            codes, n = sites.codes, sites.n
-        else:
-            by_name = {column.name: column for column in usable.playing("unit", "cluster")}
-            clusters = [Factor.read(by_name[name]) for name in roles.clusters or [roles.unit]]
-            crossed = reduce(Factor.crossed, clusters)
-            codes, n = crossed.codes, crossed.n_levels
-        site = np.full(len(frame), -1)
-        site[usable.rows] = codes
-        return cls(site, n, [cluster.take(one_for_each(codes, n)) for cluster in clusters], sites)
-
-    def n_shared(self, members: list[Ints]) -> int:
-        """The clusters that hold rows of several subgroups."""
-        used = [site[site >= 0] for site in (self.site[rows] for rows in members)]
-        holders = (np.concatenate([np.unique(each.codes[site]) for site in used]) for each in self.clusters)
-        return sum(int((np.bincount(codes) > 1).sum()) for codes in holders)
-
-    def covariance(self, scores: Floats, random_state: RandomState) -> Floats:
-        """From (subgroups, sites). Small-sample factors do not matter to a correlation."""
-        k = len(scores)
-        if self.sites is not None:
-            usage = Usage.of(self.sites.codes, self.n_sites, self.sites.usable.relative_weights)
-            dependence = dependence_of(Dependence(self.sites, usage, Notes()), None, random_state, None)
-            sums = SiteSums(k, [Root(np.arange(k), scores)], [np.arange(self.n_sites)])
-            return dependence.covariance(sums, sparse.eye_array(k, format="csr"), np.zeros(k)).matrix()
-        total = np.zeros((k, k))
-        for size in range(1, len(self.clusters) + 1):
-            for some in combinations(self.clusters, size):
-                by_cluster = sum_by(reduce(Factor.crossed, some).codes, scores)[1]
-                total += (-1) ** (size + 1) * by_cluster @ by_cluster.T
-        return total
-
-
 def correlation(
     refitter: Refitter, frame: pd.DataFrame, parts: list[Part], n_jobs: int | None, notes: Notes
 ) -> tuple[Floats, str]:
     """With words for how the subgroups are related."""
     step, independent = refitter.step, np.eye(len(parts))
-    if (roles := _dependence_roles(step)) is None:
+    if (roles := dependence_roles(step)) is None:
         return independent, "independent, as their rows are"
-    frame, members = (
-        _as_last_step_sees(frame, parts, roles)
-        if isinstance(refitter.estimator, Pipeline)
-        else (frame, [part.rows for part in parts])
-    )
+    members = [part.rows for part in parts]
+    if isinstance(refitter.estimator, Pipeline):
+        frame, members = _as_last_step_sees(frame, parts, roles)
     layout = Layout.of(frame, roles)
-    inside = (layout.site >= 0) & in_subpopulation(frame, Roles.of(step).survey)
-    members = [rows if hasattr(step, "_influence") else rows[inside[rows]] for rows in members]
+    layout.site[~in_subpopulation(frame, Roles.of(step).survey)] = -1
     if layout.sites is None and not (n_shared := layout.n_shared(members)):
         return independent, "independent, as they share no cluster"
     if getattr(step, "cluster_by_experiment", False):
@@ -140,31 +79,6 @@ def _as_correlation(joint: Floats, known: Bools, notes: Notes) -> Floats:
     return between
 
 
-def _dependence_roles(step: Any) -> Roles | None:
-    """The columns that the estimator's variance reads; None if it takes all rows as independent."""
-    roles = Roles.of(step)
-    if (
-        getattr(step, "_is_least_squares", False)
-        and isinstance(roles.vcov, str)
-        and roles.vcov not in CLUSTERED
-    ):
-        return None
-    if not roles.has_sites:
-        clusters = [
-            getattr(name, "name", name) for name in roles.clusters
-        ]  # with frequencies, as the user has it
-        is_clustered = clusters or roles.unit is not None
-        return Roles(unit=roles.unit, weights=roles.weights, cluster=clusters) if is_clustered else None
-    names = ["unit", "weights", "cluster", "survey", "vcov"]
-    names += (
-        ["time" if roles.time is not None else "post"]
-        if roles.conley and roles.conley.lag is not None
-        else []
-    )
-    roles = Roles(**{name: getattr(roles, name) for name in names})
-    return roles if roles.design else replace(roles, survey=None)
-
-
 def _as_last_step_sees(
     frame: pd.DataFrame, parts: list[Part], roles: Roles
 ) -> tuple[pd.DataFrame, list[Ints]]:
@@ -189,8 +103,8 @@ def _split_error(
     if hasattr(fitted, "_influence"):
         rows, influence = fitted._influence()
         return site[rows], influence
-    sites, number = np.unique(site, return_inverse=True)
-    data, name = with_column(data, "site", number)
+    sites, number = np.unique(site[site >= 0], return_inverse=True)
+    data, name = with_column(data.iloc[site >= 0], "site", number)
     plain = _without_variance(fitted)
     if isinstance(fitted, Estimator) and not isinstance(fitted, Refitting):
         return sites, _scores(plain, data, name)
@@ -212,7 +126,13 @@ def _without_variance(fitted: Any) -> Any:
 
 def _scores(plain: Any, data: pd.DataFrame, site: str) -> Floats:
     """Under a design whose PSUs are the sites, an estimator sums its scores by them."""
-    return Refitter.of(plain, survey=EachSite(psu=site)).fit(data)[0]._scores
+    try:
+        return Refitter.of(plain, survey=EachSite(psu=site)).fit(data)[0]._scores
+    except DataError as error:
+        raise DataError(
+            "The covariance between subgroups needs scores by cluster, PSU or place, which this fit cannot "
+            "give. Replicate weights that change within a unit are one cause."
+        ) from error
 
 
 def _jackknife(plain: Any, data: pd.DataFrame, site: Ints, n_jobs: int | None) -> Floats:
