@@ -173,6 +173,10 @@ class OnData(OnRows[F]):
     unit: str | None = None
     time: str | None = None
 
+    @property
+    def _anticipation(self) -> float:
+        return float(elapsed(getattr(self, "anticipation", 0)))
+
 
 @estimator
 class Estimator(OnData[R]):
@@ -190,10 +194,6 @@ class Estimator(OnData[R]):
 
     def _reporting(self, df: float) -> Reporting:
         return Reporting(df, float(self.alpha), str(self.outcome), bool(self.progress))
-
-    @property
-    def _anticipation(self) -> float:
-        return float(elapsed(getattr(self, "anticipation", 0)))
 
     def _bootstrap(self, notes: Notes) -> Bootstrap | None:
         n_draws, weights = getattr(self, "n_bootstrap", 0), getattr(self, "bootstrap_weights", MULTIPLIERS[0])

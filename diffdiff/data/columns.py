@@ -155,6 +155,12 @@ def label_order(labels: pd.Index) -> Ints:
         return np.argsort(label_keys(labels))
 
 
+def label_ranks(values: pd.Series) -> Ints:
+    """Number the values that occur, in the order of their labels."""
+    codes, labels = encode(values)
+    return np.argsort(label_order(labels))[codes]
+
+
 def portable_keys(labels: pd.Index) -> Keys:
     """Keys that match those of the same labels in another frame, whatever else it holds, and in what type."""
     if labels.dtype.kind in "biu":

@@ -96,10 +96,7 @@ class Covariates:
             return [term for source in sources for term in _expand(source)]
         gaps = {each.name: each.values.isna().to_numpy() for each in sources if is_categorical(each)}
         gaps = {name: rows for name, rows in gaps.items() if rows.any()}
-        filled = [
-            each.holding(each.values.fillna(each.values.cat.categories[0])) if each.name in gaps else each
-            for each in sources
-        ]
+        filled = [_filled(each) if each.name in gaps else each for each in sources]
         terms = self.formula.evaluate(filled, "covariate", learned)
         for name, rows in gaps.items():
             terms = [
@@ -170,9 +167,11 @@ def _is_whole(column: Column) -> bool:
 
 
 def _filled(column: Column) -> Column:
-    """With a value that it holds in place of each gap: for numbers, the middle one."""
+    """With its first level in place of each gap; or, for numbers, its middle value."""
     if _is_whole(column):
         return column
+    if is_categorical(column) and len(levels := column.values.cat.categories):
+        return column.holding(column.values.fillna(levels[0]))
     known = known_rows(column, "drop", [])
     if not known.any():
         raise column.error("is missing in every row. Fill it in, or leave it out.")

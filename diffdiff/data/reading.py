@@ -88,11 +88,15 @@ class Usable:
         weights = self.playing("weights")
         return weights[0].values.to_numpy() if weights else np.ones(self.n_rows)
 
+    def in_frame(self, rows: Ints) -> Ints:
+        """Where some of the usable rows lie in the frame."""
+        return rows if self.position is None else self.position[rows]
+
     def take(self, keep: Bools) -> Self:
         """Any terms are built again, as if the other rows were absent."""
         if keep.all():
             return self
-        position = np.flatnonzero(keep) if self.position is None else self.position[keep]
+        position = self.in_frame(np.flatnonzero(keep))
         rest = replace(self, columns=[column.take(keep) for column in self.columns], position=position)
         return replace(rest, terms=self.covariates.terms(rest.playing("covariate"))) if self.terms else rest
 
@@ -129,9 +133,10 @@ def read_columns(
         for column in table.columns(wanted + roles.of_survey())
     ]
     read = _sampled(Usable(roles, columns[: len(wanted)], [], covariates, absorbed, columns), notes)
-    excused = (*_MAY_HAVE_GAPS, "outcome", "treatment") if partly else _MAY_HAVE_GAPS
+    excused = [*_MAY_HAVE_GAPS]
+    excused += ["outcome", "treatment"] if partly else []
+    excused += ["covariate"] if gaps_in_covariates else []
     needed = [c for c in read.columns if c.role not in excused]
-    needed = [c for c in needed if not (gaps_in_covariates and c.role == "covariate")]
     read = read.take(complete_rows(needed, missing, notes)) if needed else read
     if partly:
         read = read.take(partial_rows(read.playing("outcome", "treatment"), missing, notes))
@@ -194,7 +199,7 @@ def _repeated_by_frequency(read: Usable, notes: Notes) -> Usable:
         f"Each {'unit' if units else 'row'} counts as often as the {weights[0]} says, so "
         f"{count(read.n_rows, 'row')} stand for {len(rows):,}."
     )
-    return replace(read, columns=columns, position=rows if read.position is None else read.position[rows])
+    return replace(read, columns=columns, position=read.in_frame(rows))
 
 
 def _absorbed(

@@ -88,6 +88,8 @@ class Roles:
             raise ParameterError(
                 "`treatment` needs `unit` to tell who adopts when. Without one, give `first_treat`."
             )
+        if self.time is None and self.treated is None:
+            raise ParameterError("`time` is needed, unless the treatment is given as `treated` with `post`.")
         return given[0]
 
     @property

@@ -70,13 +70,7 @@ class UntreatedReader:
         survey = None if subpopulation is None else SurveyDesign(subpopulation=subpopulation)
         unused = dict.fromkeys(("vcov", "cluster", "heterogeneity", "population", "dose"))
         roles = replace(roles, survey=survey, **unused)
-        anticipation = float(elapsed(getattr(estimator, "anticipation", 0)))
-        return cls(
-            roles,
-            estimator.missing,
-            anticipation,
-            getattr(estimator, "effect_term", None),
-        )
+        return cls(roles, estimator.missing, estimator._anticipation, getattr(estimator, "effect_term", None))
 
     @property
     def follows_units(self) -> bool:
@@ -92,21 +86,26 @@ class UntreatedReader:
         written = " ".join(map(str, texts))
         return [n for n in available if (n in named or str(n) in written) and available.count(n) == 1]
 
-    def learning(self, df: Any) -> Self:
-        """With the levels and the knots of this frame."""
-        if self.roles.formula is None:
-            return replace(self, covariates=Encoding.of(self._read(df, Notes())[0], strict=False))
-        design = self._design(df, Notes())
-        columns, effect = columns_and_effect(design, self.effect)
-        require_one_treatment(columns, effect)
-        return replace(self, effect=effect.name, covariates=Encoding.of(design.usable, strict=False))
+    def learning(self, df: Any) -> tuple[Self, UntreatedRows]:
+        """A reader with the levels, knots and medians of this frame; and its rows."""
+        reader, design = self, self._design(df, notes := Notes())
+        if self.roles.formula is not None:
+            columns, effect = columns_and_effect(design, self.effect)
+            require_one_treatment(columns, effect)
+            reader = replace(self, effect=effect.name, covariates=Encoding.of(design.usable, strict=False))
+        rows, usable = reader._rows(df, design, notes)
+        reader = replace(reader, covariates=reader.covariates or Encoding.of(usable, strict=False))
+        return reader.filling_gaps(rows.x), rows
 
     def filling_gaps(self, x: Floats) -> Self:
         """With the medians of these (rows, terms). If such rows were dropped, gaps could win a search."""
         return replace(self, filling=np.median(x, axis=0) if self.missing == "drop" else None)
 
     def rows(self, df: Any, notes: Notes) -> UntreatedRows:
-        usable, design, timing, at = self._read(df, notes)
+        return self._rows(df, self._design(df, notes), notes)[0]
+
+    def _rows(self, df: Any, design: Reader, notes: Notes) -> tuple[UntreatedRows, Usable]:
+        usable, at = self._untreated(df, design, timing := self._timing(design), notes)
         coded = {column.name: encode(column.values) for column in usable.playing("absorb", "trend_groups")}
         keys = {name: portable_keys(labels)[codes] for name, (codes, labels) in coded.items()}
         period, cohort = timing.period[at], timing.cohort[at]
@@ -121,7 +120,7 @@ class UntreatedReader:
                 crossed_keys(period, eligible),
                 crossed_keys(cohort, eligible),
             ]
-        return UntreatedRows(
+        rows = UntreatedRows(
             y=usable.columns[0].values.to_numpy(),
             w=usable.given_weights,
             x=self._filled(design_of(usable), notes),
@@ -131,6 +130,7 @@ class UntreatedReader:
             cohort=cohort,
             effects=np.array(effects, dtype=np.uint64).reshape(-1, len(at)).T,
         )
+        return rows, usable
 
     def _filled(self, x: Floats, notes: Notes) -> Floats:
         if self.filling is None or not (gaps := ~np.isfinite(x)).any():
@@ -145,17 +145,14 @@ class UntreatedReader:
         keeps_gaps = self.filling is not None
         return read_columns(df, roles, self.missing, notes, gaps_in_covariates=keeps_gaps, **options)
 
-    def _read(self, df: Any, notes: Notes) -> tuple[Usable, Reader, _Timing, Ints]:
-        """Last, the positions of the untreated rows that can be used, among those of the design."""
-        design = self._design(df, notes)
-        timing = self._timing(design)
+    def _untreated(self, df: Any, design: Reader, timing: _Timing, notes: Notes) -> tuple[Usable, Ints]:
+        """Those that can be used, and their positions among the rows of the design."""
         if not len(at := np.flatnonzero(timing.untreated)):
             raise DataError("No row is untreated, so there is no outcome that `score` may read.")
-        among = at if design.usable.position is None else design.usable.position[at]
         values = ("formula", "outcome", "weights", "absorb", "covariates", "trend_groups", "survey")
         roles = Roles(**{name: getattr(self.roles, name) for name in values})
-        usable = self._columns(df, roles, notes, covariates=self.covariates, among=among)
-        return usable, design, timing, at[usable.rows]
+        usable = self._columns(df, roles, notes, covariates=self.covariates, among=design.usable.in_frame(at))
+        return usable, at[usable.rows]
 
     def _design(self, df: Any, notes: Notes) -> Reader:
         """The columns that say who is treated when."""

@@ -8,7 +8,7 @@ import numpy as np
 from diffdiff.arrays import Floats, elapsed
 from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.wide import WidePanel
-from diffdiff.errors import Notes
+from diffdiff.errors import Notes, count
 from diffdiff.linalg.least_squares import FLAT, RANK_TOLERANCE, Inverse, invert
 
 
@@ -23,6 +23,17 @@ def adopting_inside(panel: WidePanel, anticipation: float, notes: Notes) -> Wide
     if (late := panel.adopts & (lead > anticipation)).any():
         notes.add(f"Counted {panel.describe_cohorts(late)}, after the last period, as never treated.")
     return keeping(replace(panel, start=np.where(late, np.inf, panel.start)), ~responding)
+
+
+def with_earlier_period(panel: WidePanel, anticipation: float, notes: Notes) -> WidePanel:
+    """Drop the cohorts that have none. That may empty a period, so it goes on until it drops no more."""
+    while (early := elapsed(panel.start, panel.periods[0]) <= anticipation).any():
+        notes.warn(
+            f"Dropped {panel.describe_cohorts(early)} ({count(panel.seen[early].sum(), 'row')}): they have "
+            f"no period before adoption{' and anticipation' if anticipation else ''}."
+        )
+        panel = keeping(panel, ~early)
+    return panel
 
 
 def keeping(panel: WidePanel, units: Any) -> WidePanel:

@@ -31,8 +31,7 @@ class Regression(NamedTuple):
         return reporting.single(self.estimate[0], self.covariance)
 
     def effects(self, labels: pd.Index, overall: Estimate, reporting: Reporting) -> EffectsData:
-        never = np.zeros(len(labels), dtype=bool)
-        return EffectsData(labels, self.estimate, self.covariance, never, ~never, overall, reporting)
+        return EffectsData.plain(labels, self.estimate, self.covariance, overall, reporting)
 
 
 def project(

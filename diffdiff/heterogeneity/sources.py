@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 import pandas as pd
 
 from diffdiff import parameters as p
@@ -26,7 +25,7 @@ class Sources(NamedTuple):
         """`rows` are among the usable ones."""
         columns = {column.name: column.values.array.take(rows) for column in usable.playing("covariate")}
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
-        return cls(frame, np.arange(usable.n_whole)[usable.rows][rows], usable.n_whole)
+        return cls(frame, usable.in_frame(rows), usable.n_whole)
 
     def choose(self, covariates: Any, notes: Notes, rows: Ints | None = None) -> pd.DataFrame:
         """From names or a formula, for some `rows`; or from columns with the frame's rows, or the fit's."""

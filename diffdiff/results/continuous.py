@@ -57,10 +57,8 @@ class Coefficients(ByCohort):
         parts = self._cells(np.arange(len(self.estimate))).times(sparse.csr_array(design))
         present, row = np.unique(dose, return_inverse=True)
         means = self._weighted_mean(parts, cohort, row).placed(present, len(grid))
-        never, labels = np.zeros(len(grid), dtype=bool), pd.Index(grid, name="dose")
-        return EffectsData(
-            labels, means.values, self._covariance(means), never, ~never, overall, self.reporting
-        )
+        labels = pd.Index(grid, name="dose")
+        return EffectsData.plain(labels, means.values, self._covariance(means), overall, self.reporting)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

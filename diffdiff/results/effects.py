@@ -103,6 +103,14 @@ class EffectsData:
     doses: DoseAxis | None = None
     spanning: Bools | None = None  # the rows from which all the others follow, where some do
 
+    @classmethod
+    def plain(
+        cls, labels: pd.Index, values: Floats, covariance: Covariance, overall: Estimate, reporting: Reporting
+    ) -> Self:
+        """Rows of which none is a reference, or lies before adoption."""
+        never = np.zeros(len(labels), dtype=bool)
+        return cls(labels, values, covariance, never, ~never, overall, reporting)
+
     def take(self, rows: Ints) -> Self:
         tests = self.inverted or {}
         return replace(

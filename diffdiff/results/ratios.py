@@ -55,8 +55,7 @@ class Ratios:
 
     def summaries(self, pieces: Bools, labels: pd.Index) -> EffectsData:
         """One for each row of (rows, pieces)."""
-        never = np.zeros(len(labels), dtype=bool)
-        return EffectsData(labels, *self._ratios(pieces, "dose"), never, ~never, self.att(), self.reporting)
+        return EffectsData.plain(labels, *self._ratios(pieces, "dose"), self.att(), self.reporting)
 
     def _ratios(self, members: Bools, per: str) -> tuple[Floats, Covariance]:
         adding = sparse.csr_array(members.astype(float))

@@ -58,12 +58,14 @@ def test_a_search_picks_the_covariate_that_drives_untreated_outcomes(entry):
     assert_picks_b(quick(entry), driven(entry.cls in IN_LEVELS))
 
 
-def test_the_same_for_learners_and_subgroups():
+def test_the_same_for_learners_and_subgroups(monkeypatch):
+    monkeypatch.setattr("diffdiff.heterogeneity.forests.centring._TREES_FOR_SCORES", 20)
     df = driven(in_levels=False)
     assert_picks_b(dd.ConditionalDiD(**HETEROGENEITY[dd.ConditionalDiD]), df)
     assert_picks_b(dd.BySubgroup(estimator(), by="eligible"), df, "estimator__covariates")
     forest = dd.CausalForest(outcome="y", treatment="d", n_estimators=30, treatment_model=0.6, random_state=0)
     assert_picks_b(forest, df[df.t == 6])
+    assert_picks_b(dd.InstrumentalForest(**forest.get_params(), instrument="treated"), df[df.t == 6])
 
 
 def assert_blind(est, df, treated):

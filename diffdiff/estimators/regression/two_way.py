@@ -16,7 +16,7 @@ from diffdiff.data.observations import Observations, Reader, Term
 from diffdiff.data.periods import MAX_PERIODS
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
-from diffdiff.errors import DataError, Notes, ParameterError
+from diffdiff.errors import DataError, Notes
 from diffdiff.estimators.regression.base import Regression
 from diffdiff.estimators.regression.cautions import Sides
 from diffdiff.estimators.regression.cohorts import CohortTable
@@ -108,8 +108,7 @@ class TwoWayFixedEffects(Regression[RegressionResults]):
 
     def _roles(self) -> Roles:
         roles = Roles.of(self)
-        if roles.timing("first_treat", "treatment", "treated") != "treated" and self.time is None:
-            raise ParameterError("`time` is needed, unless the treatment is given as `treated` with `post`.")
+        roles.timing("first_treat", "treatment", "treated")
         return roles
 
     def _treatment(self, reader: Reader) -> Term:

@@ -42,10 +42,9 @@ class Predictor:
         if (frame := self._frame) is None:
             return
         try:
-            reader = self._reader.learning(df := frame())
-            rows = reader.rows(df, Notes())
+            reader, rows = self._reader.learning(frame())
             self._model = UntreatedModel.fit(rows, self._recipe, reader.follows_units)
-            self._reader = reader.filling_gaps(rows.x)
+            self._reader = reader
         except ValueError as error:  # which must not keep the fit from being stored
             self._failure = str(error)
         self._frame = None

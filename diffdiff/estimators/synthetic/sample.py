@@ -5,17 +5,11 @@ import numpy as np
 from diffdiff.arrays import Ints, elapsed
 from diffdiff.data.wide import WidePanel
 from diffdiff.errors import DataError, Notes, count
-from diffdiff.estimators.wide_sample import adopting_inside, keeping
+from diffdiff.estimators.wide_sample import adopting_inside, with_earlier_period
 
 
 def balanced_sample(panel: WidePanel, anticipation: float, missing: str, notes: Notes) -> WidePanel:
-    """Dropping units may empty a period, so the first step is taken until it drops none."""
-    while (always := elapsed(panel.start, panel.periods[0]) <= 0).any():
-        notes.warn(
-            f"Dropped {panel.describe_cohorts(always)} ({count(panel.seen[always].sum(), 'row')}): they have "
-            "no period before adoption."
-        )
-        panel = keeping(panel, ~always)
+    panel = with_earlier_period(panel, 0, notes)
     panel = _complete_units(adopting_inside(panel, anticipation, notes), missing, notes)
     if panel.adopts.all():
         raise panel.adoption.error(

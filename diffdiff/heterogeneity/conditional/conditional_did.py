@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Floats, Ints, elapsed
+from diffdiff.arrays import Floats, Ints
 from diffdiff.base import OnData, Scoring, estimator
 from diffdiff.data.roles import Roles
 from diffdiff.data.untreated import UntreatedReader
@@ -130,8 +130,8 @@ class ConditionalDiD(Scoring[ConditionalResults], OnData[ConditionalResults]):
 
     def _fit(self, df: Any, notes: Notes) -> ConditionalResults:
         roles = replace(Roles.of(self), fold=self.cv if isinstance(self.cv, str) else None)
-        anticipation, seed = float(elapsed(self.anticipation)), p.seed(self.random_state)
-        stack = read_stack(df, roles, self.missing, anticipation, self.rank_deficient_action, notes)
+        seed = p.seed(self.random_state)
+        stack = read_stack(df, roles, self.missing, self._anticipation, self.rank_deficient_action, notes)
         fold = folds_of(df, stack, self.cv, p.generator(seed))
         outcome, propensity, effect = self._learners(stack, seed, notes)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from diffdiff.arrays import Ints, count_distinct
-from diffdiff.data.columns import encode, label_order
+from diffdiff.data.columns import label_ranks
 from diffdiff.data.frames import Table
 from diffdiff.errors import DataError, ParameterError, count, label_text
 from diffdiff.heterogeneity.conditional.sample import Stack
@@ -47,16 +47,14 @@ def _dealt(cohort: Ints, cluster: Ints, n_folds: int, rng: np.random.Generator) 
 def _given(stack: Stack) -> Ints:
     """(the panel's units,)."""
     units, column = stack.reader.units, stack.reader.columns["fold"]
-    codes, labels = encode(column.values)
-    fold = units.constant(np.argsort(label_order(labels))[codes], column, "Give each unit one fold.")
-    return fold[units.labels.get_indexer(stack.panel.labels)]
+    return units.constant(label_ranks(column.values), column, "Give each unit one fold.")[stack.as_read]
 
 
 def _split(df: Any, stack: Stack, units: Ints, cluster: Ints, splitter: Any) -> Ints:
     """It sees one row for each unit, the cohorts as `y` and, if it wants them, the clusters as `groups`."""
     reader, cohort = stack.reader, stack.panel.cohort[units]
-    rows = reader.units.some_row[reader.units.labels.get_indexer(stack.panel.labels[units])]
-    frame = Table(df).take(np.arange(reader.usable.n_whole)[reader.usable.rows][rows])
+    rows = reader.units.some_row[stack.as_read[units]]
+    frame = Table(df).take(reader.usable.in_frame(rows))
     wants_groups = not hasattr(splitter, "get_metadata_routing") or splitter.get_metadata_routing().consumes(
         "split", ["groups"]
     )

@@ -14,8 +14,8 @@ from diffdiff.data.observations import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.data.wide import WidePanel, wide_of
-from diffdiff.errors import DataError, Notes, ParameterError, count, examples, listing
-from diffdiff.estimators.wide_sample import adopting_inside, keeping
+from diffdiff.errors import DataError, Notes, count, examples, listing
+from diffdiff.estimators.wide_sample import adopting_inside, with_earlier_period
 from diffdiff.linalg.orthonormal import Orthonormal, with_intercept
 
 _CROSS_SECTIONS = "For repeated cross-sections, use CallawaySantAnna with panel=False."
@@ -63,6 +63,11 @@ class Stack:
     def cluster(self) -> Ints:
         return np.unique(self.panel.cluster[self.unit], return_inverse=True)[1]
 
+    @cached_property
+    def as_read(self) -> Ints:
+        """(the panel's units,) their positions among the reader's."""
+        return self.reader.units.labels.get_indexer(self.panel.labels)
+
     @property
     def cohort_labels(self) -> pd.Index:
         return pd.Index([self.panel.cohort_labels[g] for g in self.windows], name="group")
@@ -83,12 +88,12 @@ class Stack:
         rows[reader.units.codes, reader.period] = np.arange(reader.usable.n_rows)
         base = np.array([self.windows[g].base if g in self.windows else 0 for g in range(len(panel.starts))])
         period = np.searchsorted(reader.timeline.values, panel.periods[base])[self.cohort]
-        return rows[reader.units.labels.get_indexer(panel.labels)[self.unit], period]
+        return rows[self.as_read[self.unit], period]
 
 
 def read_stack(df: Any, roles: Roles, missing: str, anticipation: float, action: str, notes: Notes) -> Stack:
     reader = _reader(df, roles, missing, notes)
-    panel = _with_base_periods(
+    panel = with_earlier_period(
         adopting_inside(wide_of(reader, anticipation), anticipation, notes), anticipation, notes
     )
     if panel.adopts.all():
@@ -115,23 +120,11 @@ def read_stack(df: Any, roles: Roles, missing: str, anticipation: float, action:
 def _reader(df: Any, roles: Roles, missing: str, notes: Notes) -> Reader:
     if roles.unit is None:
         raise DataError(f"ConditionalDiD follows units over time, so it needs `unit`. {_CROSS_SECTIONS}")
-    if roles.timing("first_treat", "treatment", "treated") != "treated" and roles.time is None:
-        raise ParameterError("`time` is needed, unless the treatment is given as `treated` with `post`.")
+    roles.timing("first_treat", "treatment", "treated")
     reader = Reader(read_columns(df, roles, missing, notes), notes)
     if len(reader.units) == reader.usable.n_rows:
         raise reader.columns["unit"].error(f"has no unit with two rows. {_CROSS_SECTIONS}")
     return reader.with_post_as_time() if roles.time is None else reader
-
-
-def _with_base_periods(panel: WidePanel, anticipation: float, notes: Notes) -> WidePanel:
-    """Dropping units may empty the first period, and so leave a further cohort without one."""
-    while (early := elapsed(panel.start, panel.periods[0]) <= anticipation).any():
-        notes.warn(
-            f"Dropped {panel.describe_cohorts(early)}: they have no period before adoption"
-            f"{' and anticipation' if anticipation else ''}."
-        )
-        panel = keeping(panel, ~early)
-    return panel
 
 
 def _report_lacking(n_lacking: int, panel: WidePanel, windows: dict[int, Window], notes: Notes) -> None:

@@ -15,7 +15,7 @@ from diffdiff.heterogeneity.forests.trees import Trees
 from diffdiff.heterogeneity.learners import Fitted, Learner
 from diffdiff.heterogeneity.subjects import is_binary
 from diffdiff.model_selection import deal
-from diffdiff.parameters import generator, stream
+from diffdiff.parameters import generator, seed, stream
 
 N_FOLDS = 5
 _TREES_FOR_SCORES = 500
@@ -68,7 +68,7 @@ class Planter:
         return np.ones(len(self.sample.x)) if w is None else w
 
     def _seed(self, purpose: str) -> int:
-        return int(stream(self.seed, _STREAMS.index(purpose)).integers(2**63))
+        return seed(stream(self.seed, _STREAMS.index(purpose)))
 
     def _grown(
         self, purpose: str, problem: Problem, settings: Settings, se: bool = False

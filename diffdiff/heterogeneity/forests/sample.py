@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diffdiff.arrays import Bools, Floats, Ints
-from diffdiff.data.columns import encode, label_order
+from diffdiff.data.columns import label_ranks
 from diffdiff.data.covariates import report_redundant
 from diffdiff.data.encoding import Encoding, design_of
 from diffdiff.data.reading import Usable
@@ -85,10 +85,7 @@ def _clusters(usable: Usable) -> Ints | None:
             "A forest clusters on one column, but `cluster` names "
             f"{listing(f'[{c.name}]' for c in columns)}. Keep the coarsest one."
         )
-    if not columns:
-        return None
-    codes, labels = encode(columns[0].values)
-    return np.argsort(label_order(labels))[codes]
+    return label_ranks(columns[0].values) if columns else None
 
 
 def _distinct_terms(x: Floats, usable: Usable, action: str, notes: Notes) -> Bools:

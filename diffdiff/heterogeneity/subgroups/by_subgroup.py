@@ -146,11 +146,8 @@ class BySubgroup(Scoring[SubgroupResults]):
             float(df.min()), alpha, str(getattr(step, "outcome", None) or ""), bool(self.progress)
         )
         inverted = {row: each._inverted for row, each in enumerate(own) if each._inverted}
-        never = np.zeros(len(own), dtype=bool)
-        data = EffectsData(
-            labels, values, covariance, never, ~never, reporting.missing(), reporting, inverted
-        )
-        return replace(data, overall=data.combine(np.full(len(own), 1 / len(own))))
+        data = EffectsData.plain(labels, values, covariance, reporting.missing(), reporting)
+        return replace(data, inverted=inverted, overall=data.combine(np.full(len(own), 1 / len(own))))
 
 
 def _pass_on_notes(parts: list[Part], by: str, notes: Notes) -> None:
