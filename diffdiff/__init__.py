@@ -28,6 +28,7 @@ from diffdiff.estimators.triple.staggered import StaggeredTripleDifference
 from diffdiff.estimators.triple.two_groups import TripleDifference
 from diffdiff.estimators.trop.trop import TROP
 from diffdiff.estimators.wooldridge.wooldridge_did import WooldridgeDiD
+from diffdiff.files.table import read_table
 from diffdiff.heterogeneity.conditional.conditional_did import ConditionalDiD
 from diffdiff.heterogeneity.forests.forests import CausalForest, InstrumentalForest
 from diffdiff.heterogeneity.subgroups.by_subgroup import BySubgroup
@@ -76,4 +77,5 @@ __all__ = [
     "aggregate_survey",
     "datasets",
     "heterogeneity",
+    "read_table",
 ]

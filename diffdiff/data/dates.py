@@ -21,8 +21,8 @@ _QUARTER = re.compile(r"(?P<year>\d{4}) ?Q ?(?P<quarter>[1-4])|Q(?P<first>[1-4])
 _ISO = "ISO 8601"
 # Text is read after its separators (- / . , _) have become single spaces.
 _MONTHS = ("%Y %m", "%Ym%m", "%m %Y", "%b %Y", "%B %Y", "%Y %b", "%Y %B", "%b%Y")
-_DAYS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d%b%Y")
-_STYLES = (_QUARTERS, *_MONTHS, *_DAYS, _ISO)
+DAYS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d%b%Y")
+_STYLES = (_QUARTERS, *_MONTHS, *DAYS, _ISO)
 _LAST_YYYYMM = 219912
 
 
@@ -105,7 +105,7 @@ def _read_timestamps(labels: Sequence[Any], like: Spans | None, style: str | Non
 
 
 def _read_text(labels: Sequence[str], column: Column, like: Spans | None) -> Spans | None:
-    readings = [spans for style in _STYLES if (spans := _read_style(labels, style, like)) is not None]
+    readings = [spans for style in _STYLES if (spans := read_style(labels, style, like)) is not None]
     if not readings:
         return None
     for spans in readings:
@@ -119,7 +119,7 @@ def _read_text(labels: Sequence[str], column: Column, like: Spans | None) -> Spa
     return readings[0]
 
 
-def _read_style(labels: Sequence[str], style: str, like: Spans | None) -> Spans | None:
+def read_style(labels: Sequence[str], style: str, like: Spans | None) -> Spans | None:
     """Read every label in one format, or return None."""
     texts = (re.sub(r"[-/.,_\s]+", " ", label).strip() for label in labels)
     try:

@@ -1,0 +1,215 @@
+"""Give each column of text its type. What one column leaves open, the file's other columns may settle."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.data.dates import is_year_dot_month
+from diffdiff.errors import DataError, Notes, count, examples
+from diffdiff.files.days import Days
+from diffdiff.files.form import Form
+from diffdiff.files.gaps import gaps_among_values, gaps_among_words
+from diffdiff.files.layout import Cells
+from diffdiff.files.names import positions_of
+from diffdiff.files.numbers import Numerals
+
+_NEVER = "0", "0.0", "0,0", "inf", "Inf"  # among dates
+_EXACT = 2**53  # floats hold every whole number up to this
+_UNCLEAR_YEARS = range(50, 69)  # with two digits; the usual rule would put them after 2049
+_FEW = 0.1  # a column with no larger share of words was probably meant to hold numbers
+
+
+class _Column:
+    """Distinct texts, and which of them each row holds."""
+
+    def __init__(self, name: str, cells: Sequence[str], na_values: Sequence[str] | None) -> None:
+        self.name, self._given = name, None if na_values is None else {"", *map(str.strip, na_values)}
+        self.codes, texts = pd.factorize(np.array(cells, dtype=object))
+        self.labels: list[str] = [text.strip() for text in texts]
+        if not all(map(str.isascii, self.labels)):
+            self.labels = [unicodedata.normalize("NFC", label) for label in self.labels]
+
+    @cached_property
+    def gaps(self) -> set[str]:
+        """Supposing that the column holds numbers or dates."""
+        return (
+            gaps_among_values(self.labels) if self._given is None else self._given.intersection(self.labels)
+        )
+
+    @cached_property
+    def gaps_in_text(self) -> set[str]:
+        is_given_or_digits = self._given is not None or self.numerals.decimals
+        return self.gaps if is_given_or_digits else gaps_among_words(self.labels)
+
+    @cached_property
+    def present(self) -> list[str]:
+        return self.without(self.gaps)
+
+    @cached_property
+    def numerals(self) -> Numerals:
+        return Numerals.of(self.present)
+
+    @cached_property
+    def dated(self) -> list[str]:
+        return [label for label in self.present if label not in _NEVER]
+
+    @cached_property
+    def days(self) -> Days | None:
+        return Days.of(self.dated) if self.dated else None
+
+    def without(self, gaps: set[str]) -> list[str]:
+        return [label for label in self.labels if label not in gaps] if gaps else self.labels
+
+    def n_rows(self, labels: set[str]) -> int:
+        return int(np.array([label in labels for label in self.labels])[self.codes].sum())
+
+    def spread(self, values: Any, gaps: set[str]) -> pd.Series:
+        """From a value for each label that is no gap, to one for each row."""
+        values, codes = pd.Series(values).array, self.codes
+        if gaps:
+            known = np.array([label not in gaps for label in self.labels])
+            codes = np.where(known, np.cumsum(known) - 1, -1)[codes]
+        return pd.Series(values.take(codes, allow_fill=bool(gaps)))
+
+
+def typed_frame(cells: Cells, form: Form, separator: str | None, notes: Notes) -> pd.DataFrame:
+    """`separator` is None for a workbook."""
+    columns = [_Column(*pair, form.na_values) for pair in zip(cells.names, cells.columns, strict=True)]
+    others = [_Column("", sample, form.na_values) for sample in cells.samples]
+    typist, ids = _Typist([*columns, *others], form, separator, notes), positions_of(form.ids, cells.names)
+    frame = pd.DataFrame({j: typist.read(column, j in ids) for j, column in enumerate(columns)})
+    return frame.set_axis(cells.names, axis=1)
+
+
+@dataclass
+class _Typist:
+    witnesses: list[_Column]
+    form: Form
+    separator: str | None
+    notes: Notes
+
+    def read(self, column: _Column, is_id: bool) -> pd.Series:
+        if not column.present and not is_id:
+            return self._spread(column, np.zeros(0), column.gaps)
+        if not is_id and column.days is not None:
+            return self._spread(
+                column, self._dates(column, column.days), set(column.labels) - set(column.dated)
+            )
+        if column.numerals.decimals:
+            if (numbers := self._numbers(column, is_id)) is not None:
+                return self._spread(column, numbers, column.gaps)
+        elif not is_id and {label.lower() for label in column.present} <= {"true", "false"}:
+            truths = [label.lower() == "true" for label in column.present]
+            return self._spread(column, pd.array(truths) if column.gaps else truths, column.gaps)
+        elif not is_id:
+            self._point_out_strays(column)
+        if "NA" in column.labels and "NA" not in column.gaps_in_text and self.form.na_values is None:
+            self.notes.warn(
+                f"'NA' in the column [{column.name}] was read as a code like its others, such as Namibia's. "
+                "If it marks a missing value, list it in `na_values`."
+            )
+        return self._spread(column, column.without(column.gaps_in_text), column.gaps_in_text)
+
+    def _spread(self, column: _Column, values: Any, gaps: set[str]) -> pd.Series:
+        if marks := gaps - {""}:
+            rows = count(column.n_rows(marks), "row")
+            self.notes.add(
+                f"Read {examples(sorted(marks))} in the column [{column.name}] as missing ({rows})."
+            )
+        return column.spread(values, gaps)
+
+    def _numbers(self, column: _Column, is_id: bool) -> Any:
+        """None where the spelling matters: 0012, the month 2019.10, or an id such as 1.10."""
+        numerals = column.numerals
+        if numerals.are_padded or _are_months(column.dated):
+            return None
+        if is_id and numerals.is_ambiguous:
+            return None
+        values = numerals.values(self._decimal(column) if numerals.is_ambiguous else numerals.decimals[0])
+        if values.dtype == float:
+            return (
+                None if is_id and not ((abs(values) < _EXACT) & (values == np.rint(values))).all() else values
+            )
+        is_long = values.dtype == np.int64 and max(-int(values.min()), int(values.max())) >= _EXACT
+        return pd.array(values) if is_long and column.gaps else values
+
+    def _decimal(self, column: _Column) -> str:
+        """For numbers such as 1,234 and 1.234."""
+        if self.form.decimal:
+            return self.form.decimal
+        example = next(label for label in column.present if "." in label or "," in label)
+        mark = "." if "." in example else ","
+        is_customary = mark == "." and self.separator != ";"
+        if is_customary and self.separator == "," and not self._decimals_seen:
+            return "."
+        decimal = min(self._decimals_seen) if len(self._decimals_seen) == 1 else None
+        if decimal is None and not is_customary:
+            raise DataError(
+                f"In the column [{column.name}], {example!r} could be {example.replace(mark, '')} or "
+                f"{example.replace(mark, '.')}, and nothing else in the file tells. Give the `decimal` mark: "
+                "'.' or ','."
+            )
+        if decimal is None or decimal != mark:
+            reading = example.replace(mark, "") if decimal else example
+            (self.notes.add if decimal else self.notes.warn)(
+                f"Read {example!r} in the column [{column.name}] as {reading}. If that is wrong, give the "
+                "`decimal` mark."
+            )
+        return decimal or "."
+
+    @cached_property
+    def _decimals_seen(self) -> set[str]:
+        """The marks of the columns that allow only one. A workbook's own numbers say nothing of its text."""
+        marks = (each.numerals.decimals for each in self.witnesses if not _are_months(each.dated))
+        seen = {each[0] for each in marks if len(each) == 1}
+        return seen if self.separator else seen - {"."}
+
+    def _dates(self, column: _Column, days: Days) -> Any:
+        if days.short_years:
+            self._check_century(column, days)
+        if "%Y%m%d" in days.readings:
+            self.notes.add(f"Read the column [{column.name}] as dates (yyyymmdd).")
+        given = self.form.day_first
+        if days.orders and given is not None and given not in days.orders:
+            raise DataError(
+                f"`day_first` is {given}, but the column [{column.name}] holds dates that cannot be read so."
+            )
+        if not days.differing:
+            return next(iter(days.readings.values()))
+        seen = {min(orders) for each in self.witnesses if each.days and len(orders := each.days.orders) == 1}
+        seen = {given} if given is not None else seen or ({True} if days.is_dotted else set())
+        shown = examples((column.dated[j] for j in days.differing), 3)
+        if len(seen) != 1:
+            raise DataError(
+                f"The dates in the column [{column.name}] could be day first or month first: {shown}. Set "
+                "`day_first` to true or false."
+            )
+        if given is None:
+            order = "day" if True in seen else "month"
+            self.notes.add(f"Read {shown} in the column [{column.name}] as {order} first; see `day_first`.")
+        return days.orders[seen.pop()]
+
+    def _check_century(self, column: _Column, days: Days) -> None:
+        problem = (
+            f"The dates in the column [{column.name}], such as {column.dated[0]!r}, have two-digit years"
+        )
+        if any(year in _UNCLEAR_YEARS for year in days.short_years):
+            raise DataError(f"{problem}, whose century is unclear. Save them with four digits.")
+        self.notes.warn(f"{problem}, which were read as 1969 to 2049.")
+
+    def _point_out_strays(self, column: _Column) -> None:
+        strays = [column.present[j] for j in column.numerals.strays()]
+        if len(strays) <= _FEW * len(column.present):
+            self.notes.warn(
+                f"The column [{column.name}] holds numbers, but stays text because of {examples(strays)}. "
+                "Correct that; or, if it marks a missing value, list it in `na_values`."
+            )
+
+
+def _are_months(labels: list[str]) -> bool:
+    return all(len(label) < 8 and "1800" <= label < "2200" for label in labels) and is_year_dot_month(labels)

@@ -1,0 +1,73 @@
+"""What the user says of a file: the options of `read_table`."""
+
+import codecs
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from diffdiff import parameters as p
+from diffdiff.errors import ParameterError, quoted
+
+
+def _is_encoding(name: object) -> bool:
+    try:
+        return isinstance(name, str) and bool(codecs.lookup(name)) and bool("a".encode(name))
+    except (LookupError, ValueError):
+        return False
+
+
+_TEXTS = p.optional(p.either(p.TEXT, p.Rule("a list of texts", lambda v: _are_texts(v))))
+RULES = {
+    "columns": p.optional(p.either(p.TEXT, p.some(p.TEXT, "a list of column names"))),
+    "encoding": p.optional(p.Rule("the name of an encoding, such as 'cp1252'", _is_encoding)),
+    "separator": p.optional(
+        p.Rule(
+            "one character or 'tab'",
+            lambda v: isinstance(v, str) and (v == "tab" or (len(v) == 1 and v not in '"\r\n\0')),
+        )
+    ),
+    "decimal": p.optional(p.one_of(".", ",")),
+    "day_first": p.optional(p.FLAG),
+    "header_row": p.optional(p.whole_number(1)),
+    "sheet": p.optional(p.either(p.TEXT, p.whole_number(1))),
+    "na_values": _TEXTS,
+    "ids": _TEXTS,
+    "codes": _TEXTS,
+}
+_OF_CELLS = "decimal", "day_first", "header_row", "na_values"
+_APPLICABLE = {
+    "text": ("encoding", "separator", *_OF_CELLS),
+    "Excel": ("sheet", *_OF_CELLS),
+    "Stata": ("codes",),
+    "Parquet": (),
+}
+
+
+def _are_texts(values: object) -> bool:
+    return isinstance(values, list | tuple) and all(isinstance(each, str) for each in values)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Form:
+    """None leaves the matter to the file."""
+
+    columns: Sequence[str] | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    day_first: bool | None = None
+    header_row: int | None = None
+    sheet: str | int | None = None
+    na_values: Sequence[str] | None = None
+    ids: Sequence[str] | None = None
+    codes: Sequence[str] | None = None
+    phrases: Sequence[str] = ()  # formulas and lists: any column that one of them mentions is wanted too
+
+    @property
+    def is_selective(self) -> bool:
+        return self.columns is not None or bool(self.phrases)
+
+    def refuse_others_than(self, kind: str) -> None:
+        """The options that this kind of file has no use for."""
+        others = {name for names in _APPLICABLE.values() for name in names} - set(_APPLICABLE[kind])
+        if given := [name for name in RULES if name in others and getattr(self, name) is not None]:
+            raise ParameterError(f"{quoted(given)} cannot apply to this file, whose format is {kind}.")

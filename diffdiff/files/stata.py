@@ -1,0 +1,107 @@
+"""Read a Stata file, whose dates and labelled values are stored as numbers."""
+
+import warnings
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.data.columns import is_yes_or_no, read_number
+from diffdiff.errors import DataError, Notes, count, examples
+from diffdiff.files.faults import reading
+from diffdiff.files.form import Form
+from diffdiff.files.names import positions_of, select
+
+
+def read_stata(file: IO[bytes], form: Form, notes: Notes) -> pd.DataFrame:
+    stored = _read(file, convert_dates=False, convert_categoricals=False)
+    own = list(stored.columns)
+    chosen = select(own, form, notes)
+    names, sources = [name for name, _ in chosen], [own[j] for _, j in chosen]
+    as_stored = {sources[j] for j in positions_of(form.codes, names)}
+    shown = _as_shown(file, [name for name in dict.fromkeys(sources) if name not in as_stored])
+    dates = {name: column for name, column in shown.items() if _is_date(column, stored[name])}
+
+    def meaning(name: str, source: str) -> Any:
+        numbers = stored[source]
+        if source in dates:
+            return _without_zeros(name, dates, source, numbers, stored, notes)
+        if source in shown and isinstance(shown[source].dtype, pd.CategoricalDtype):
+            return _labelled(name, shown[source], numbers, notes)
+        return numbers if numbers.dtype.kind in "iuf" else numbers.mask(numbers == "")
+
+    frame = pd.DataFrame({j: meaning(*pair) for j, pair in enumerate(zip(names, sources, strict=True))})
+    return frame.set_axis(names, axis=1)
+
+
+def _read(file: IO[bytes], **options: Any) -> pd.DataFrame:
+    with reading("Stata"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of Latin-1 text, and of leap seconds
+        file.seek(0)
+        return pd.read_stata(file, **options).reset_index(drop=True)
+
+
+def _as_shown(file: IO[bytes], names: list[str]) -> dict[str, pd.Series]:
+    """With dates and labels. Where pandas cannot give them, find the column that is at fault."""
+    try:
+        return dict(_read(file, columns=names).items()) if names else {}
+    except DataError as error:
+        if len(names) > 1:
+            return {name: _as_shown(file, [name])[name] for name in names}
+        raise DataError(
+            f"The labels or dates of the column [{names[0]}] cannot be used: {error.__cause__}. To read its "
+            "stored numbers, list it in `codes`."
+        ) from error
+
+
+def _is_date(shown: pd.Series, stored: pd.Series) -> bool:
+    """Years stay numbers."""
+    return shown.dtype.kind == "M" and not (shown.dt.year == stored)[stored.notna()].all()
+
+
+def _without_zeros(
+    name: str,
+    dates: dict[str, pd.Series],
+    source: str,
+    numbers: pd.Series,
+    stored: pd.DataFrame,
+    notes: Notes,
+) -> pd.Series:
+    """0 shows as January 1960. Beside dates that all come later, it is the customary mark for never."""
+    column, is_zero = dates[source], numbers == 0
+    if numbers.min() != 0 or is_zero.all():
+        return column
+    typical = column[~is_zero].median()
+    if not any(stored[other].min() > 0 and dates[other].min() <= typical for other in dates):
+        return column
+    notes.warn(
+        f"Read 0 in the date column [{name}] as missing, which means never treated, and not as January 1960 "
+        f"({count(is_zero.sum(), 'row')})."
+    )
+    return column.mask(is_zero)
+
+
+def _labelled(name: str, shown: pd.Series, numbers: pd.Series, notes: Notes) -> pd.Series:
+    """Labels where they are the values, and the stored numbers where labels only explain those."""
+    codes, labels = shown.cat.codes.to_numpy(), list(shown.cat.categories)
+    behind = numbers.groupby(codes).first().reindex(range(len(labels))).to_numpy(float)
+    spelt = [read_number(label) if isinstance(label, str) else None for label in labels]
+    texts = [label for label in labels if isinstance(label, str)]
+    if any(number is not None and number != code for number, code in zip(spelt, behind, strict=True)):
+        if None in spelt or any(label[0] == "0" and label[1:2].isdigit() for label in texts):
+            return shown.astype(object)  # text that was encoded: its codes mean nothing
+        return pd.to_numeric(
+            shown.astype(object).map(dict(zip(labels, spelt, strict=True))), downcast="signed"
+        )
+    if len(texts) == len(labels) and all(map(is_yes_or_no, texts)):
+        return (
+            shown.astype(object).map({text: text.strip().lower()[0] in "yt" for text in texts}).astype(float)
+        )
+    are_years = ((behind == 0) | ((behind >= 1800) & (behind < 2200))).all()
+    is_flag = np.isin(behind, [0, 1]).all()
+    if None not in spelt or len(texts) < len(labels) or are_years or is_flag:
+        if texts:
+            notes.add(f"Read the numbers in the column [{name}], and not their labels, {examples(texts, 3)}.")
+        return numbers
+    notes.add(f"Read the column [{name}] as its labels, {examples(texts, 3)}. For its numbers, see `codes`.")
+    return shown

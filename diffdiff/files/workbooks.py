@@ -1,0 +1,61 @@
+"""Read the sheet of a workbook that holds the table, as rows of text."""
+
+import datetime as dt
+import warnings
+from typing import IO, Any
+
+import pandas as pd
+
+from diffdiff.errors import DataError, Notes, examples
+from diffdiff.files.faults import reading
+from diffdiff.files.form import Form
+from diffdiff.files.layout import HEAD, Row, looks_like_a_table
+from diffdiff.files.names import holds_all, loosely
+
+
+def read_sheet(file: IO[bytes], form: Form, notes: Notes) -> list[Row]:
+    with reading("Excel"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # of styles and rules that it does not keep
+        with pd.ExcelFile(file) as book:
+            names = list(map(str, book.sheet_names))
+            if form.sheet is not None:
+                return _rows(book, _named(form.sheet, names))
+            chosen = names[0]
+            if len(names) > 1:
+                chosen = _with_the_table({name: _rows(book, name, HEAD) for name in names}, form)
+                notes.add(f"Read the sheet {chosen!r}, of {examples(names)}.")
+            return _rows(book, chosen)
+
+
+def _named(sheet: str | int, names: list[str]) -> str:
+    """By its name, or else by its place."""
+    by_place = {str(place): name for place, name in enumerate(names, 1)}
+    known = by_place | {loosely(name): name for name in names if isinstance(sheet, str)}
+    if (name := sheet if sheet in names else known.get(loosely(str(sheet)))) is None:
+        raise DataError(f"`sheet` is {sheet!r}, but the workbook has {examples(names, 20)}.")
+    return str(name)
+
+
+def _with_the_table(heads: dict[str, list[Row]], form: Form) -> str:
+    tables = [name for name, rows in heads.items() if looks_like_a_table(rows)]
+    tables = tables or [name for name, rows in heads.items() if rows] or list(heads)[:1]
+    if wanted := form.columns:
+        tables = [name for name in tables if any(holds_all(row, wanted) for _, row in heads[name])] or tables
+    if len(tables) > 1:
+        raise DataError(f"The table could be on the sheets {examples(tables, 20)}. Say which with `sheet`.")
+    return tables[0]
+
+
+def _rows(book: pd.ExcelFile, sheet: str, n_rows: int | None = None) -> list[Row]:
+    grid = book.parse(sheet, header=None, dtype=object, na_filter=False, nrows=n_rows)
+    return [(number, list(map(_as_text, row))) for number, row in enumerate(grid.to_numpy().tolist(), 1)]
+
+
+def _as_text(cell: Any) -> str:
+    """Spelt so that it reads back as itself, since text and numbers may share a column."""
+    if isinstance(cell, float):
+        if cell != cell:
+            return "#N/A"  # any of a spreadsheet's errors
+        text = repr(cell)
+        return text + "0" * (len(text.partition(".")[2]) == 3)  # 1.234 could be a thousand
+    return cell.isoformat(" ") if isinstance(cell, dt.datetime) else str(cell)
