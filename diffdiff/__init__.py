@@ -33,6 +33,8 @@ from diffdiff.heterogeneity.conditional.conditional_did import ConditionalDiD
 from diffdiff.heterogeneity.forests.forests import CausalForest, InstrumentalForest
 from diffdiff.heterogeneity.subgroups.by_subgroup import BySubgroup
 from diffdiff.model_selection import UnitKFold
+from diffdiff.reporting.comparison import compare
+from diffdiff.reporting.report import report
 from diffdiff.results.effects import Effects
 from diffdiff.survey_means import aggregate_survey
 
@@ -75,7 +77,9 @@ __all__ = [
     "UnitKFold",
     "WooldridgeDiD",
     "aggregate_survey",
+    "compare",
     "datasets",
     "heterogeneity",
     "read_table",
+    "report",
 ]

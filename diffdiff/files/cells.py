@@ -82,6 +82,7 @@ def typed_frame(cells: Cells, form: Form, separator: str | None, notes: Notes) -
     columns = [_Column(*pair, form.na_values) for pair in zip(cells.names, cells.columns, strict=True)]
     others = [_Column("", sample, form.na_values) for sample in cells.samples]
     typist, ids = _Typist([*columns, *others], form, separator, notes), positions_of(form.ids, cells.names)
+    ids |= {j for j, name in enumerate(cells.names) if name in form.likely_ids}
     frame = pd.DataFrame({j: typist.read(column, j in ids) for j, column in enumerate(columns)})
     return frame.set_axis(cells.names, axis=1)
 

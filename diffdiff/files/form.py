@@ -61,6 +61,7 @@ class Form:
     ids: Sequence[str] | None = None
     codes: Sequence[str] | None = None
     phrases: Sequence[str] = ()  # formulas and lists: any column that one of them mentions is wanted too
+    likely_ids: Sequence[str] = ()  # more `ids`, which need not be columns
 
     @property
     def is_selective(self) -> bool:

@@ -21,7 +21,7 @@ from diffdiff.files.parquet import read_parquet
 from diffdiff.files.stata import read_stata
 from diffdiff.files.workbooks import read_sheet
 
-NOTES = "notes"  # the key in a frame's `attrs`
+_NOTES = "notes"  # the key in a frame's `attrs`
 _STARTS = {b"PAR1": "Parquet", b"PK\x03\x04": "Excel", b"\xd0\xcf\x11\xe0": "Excel", b"<stata_dta>": "Stata"}
 _LISTS = "columns", "na_values", "ids", "codes"
 
@@ -100,8 +100,22 @@ def read_file(path: str | os.PathLike[str], form: Form, notes: Notes) -> pd.Data
         raise DataError(f"Cannot open {os.fspath(path)!r}: {error.strerror or error}.") from error
     if len(frame.columns) and not len(frame):
         raise DataError("The file has no rows.")
-    frame.attrs = {NOTES: list(notes.texts)} if notes.texts else {}
+    frame.attrs = {_NOTES: list(notes.texts)} if notes.texts else {}
     return frame
+
+
+def format_of(path: str) -> str:
+    """Of a file that has been read. What came through a pipe or compressed is not looked at again."""
+    if not os.path.isfile(path := os.path.expanduser(path)):
+        return ""
+    with open(path, "rb") as file:
+        return _kind(_start(file), path)
+
+
+def notes_of(df: object) -> list[str]:
+    """Those that `read_table` left on a frame."""
+    notes = df.attrs.get(_NOTES) if isinstance(df, pd.DataFrame) else None
+    return list(map(str, notes)) if isinstance(notes, list) else []
 
 
 def _read(file: IO[bytes], name: str, form: Form, notes: Notes) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import pandas as pd
 from diffdiff.arrays import Floats
 from diffdiff.errors import Notes, count
 from diffdiff.inference.survey_summary import SurveySummary
+from diffdiff.results import maketables
 from diffdiff.results.estimate import Estimate, SplitEstimate
 from diffdiff.results.summary import Bullets, Facts, Section, Summary, Table
 
@@ -109,6 +110,32 @@ class Results(Findings):
             *self._details(),
         ]
         return self._page(self.estimator, sections)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return maketables.coef_table(self._headline.to_frame(), [self._headline_name], self.alpha)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._outcome
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return list(maketables.STAT_LABELS)
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return maketables.STAT_LABELS | {"estimator": "Estimator", "se_type": "Std. errors"}
+
+    def __maketables_stat__(self, key: str) -> Any:
+        """None for a statistic that this fit does not have."""
+        if key == "se_type":
+            return dict(self._settings).get("Std. errors")
+        return self.to_dict().get({"N": "n_obs", "r2": "r_squared"}.get(key, key))
+
+    @property
+    def _outcome(self) -> str:
+        return dict(self._settings).get("Outcome", "").partition(", weighted by ")[0]
 
     @property
     def _headline(self) -> Estimate:

@@ -72,15 +72,21 @@ def finish(
         keys.append(Line2D([], [], color=GREY, linewidth=1.4, label=f"{level(alpha)} pointwise interval"))
         keys.append(Patch(facecolor=GREY, alpha=BAND_OPACITY, label=f"{level(alpha)} simultaneous band"))
     width, height = room(ax)
+    longest = max((len(str(each.get_label())) for each in [*keys, *handles]), default=0)
     columns = 3 if width > 340 else 2 if width > 240 else 1
-    ax.legend(
+    columns = columns if longest < 36 else 1
+    legend = ax.legend(
         handles=[*keys, *handles],
+        labels=[""] * (len(keys) + len(handles)),
         loc="upper left",
         ncols=columns,
         fontsize="small",
         edgecolor="none",
         framealpha=1,
     )
+    # As labels, names that start with _ would be left out, and those with $ read as mathematics.
+    for text, handle in zip(legend.get_texts(), [*keys, *handles], strict=True):
+        text.set(text=handle.get_label(), parse_math=False)
     # Make room for the legend, so that it covers no interval.
     share = min((14 * np.ceil((len(keys) + len(handles)) / columns) + 6) / height, 0.5)
     bottom, top = ax.dataLim.intervaly

@@ -11,11 +11,12 @@ from scipy import sparse
 
 from diffdiff import progress
 from diffdiff.arrays import Bools, Floats, Ints
-from diffdiff.errors import ParameterError
+from diffdiff.errors import ParameterError, label_text
 from diffdiff.inference.covariance import Covariance, DenseCovariance, SiteCovariance
 from diffdiff.inference.intervals import Inverted, simultaneous_critical_value
 from diffdiff.inference.wald import HypothesisTest, wald_test
 from diffdiff.parameters import FINITE, POSITIVE, PROBABILITY, check
+from diffdiff.results import maketables
 from diffdiff.results.estimate import Estimate, SplitEstimate, inference_frame
 from diffdiff.results.given import (
     after_adoption,
@@ -274,6 +275,17 @@ class Effects:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        data = self._data
+        name = f"{data.labels.name} ".replace("_", " ") if data.labels.name not in (None, "term") else ""
+        labels = [name + label_text(label) for label in data.labels]
+        return maketables.coef_table(self.to_frame(), labels, self.alpha)[~data.reference]
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._data.reporting.outcome
 
     def _table(self) -> Table:
         return Table(self.to_frame(), self.alpha, set(np.flatnonzero(self._data.reference).tolist()))

@@ -1,0 +1,160 @@
+"""`diffdiff fit`: one estimator on one file."""
+
+import argparse
+import inspect
+import json
+import math
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import diffdiff
+from diffdiff.base import Fittable
+from diffdiff.cli.flags import Flag, flags_of, spelt, values_of
+from diffdiff.cli.request import Request
+from diffdiff.data.frames import nearest_names
+from diffdiff.diagnostics.study import OnEventStudy
+from diffdiff.errors import ParameterError, label_text, listing
+from diffdiff.reporting.markup import as_csv
+
+DEFAULT = "CallawaySantAnna"
+ESTIMATORS: dict[str, Any] = {
+    name: cls
+    for name in sorted(diffdiff.__all__)
+    if inspect.isclass(cls := getattr(diffdiff, name))
+    and issubclass(cls, Fittable)
+    and not issubclass(cls, OnEventStudy)
+}
+_FOR_BOTH = "random_state", "progress"  # of a wrapper and its estimator
+_NEEDS_NO_BASE = "PowerAnalysis"
+
+
+def estimator_named(name: str) -> str:
+    """In any letter case."""
+    known = {each.lower(): each for each in ESTIMATORS}
+    if (found := known.get(name.lower().replace("-", "").replace("_", ""))) is None:
+        nearest = nearest_names(name, list(ESTIMATORS))
+        raise argparse.ArgumentTypeError(
+            f"there is no estimator {name!r} for a file; the nearest are {nearest}"
+        )
+    return found
+
+
+def chosen(name: str, base: str | None) -> list[Any]:
+    """The estimator's class, after that of the one that it wraps, if any."""
+    if not takes(cls := ESTIMATORS[name], "estimator"):
+        if base is not None:
+            raise ParameterError(
+                f"`base_estimator` does not apply to {name}, which wraps no other estimator."
+            )
+        return [cls]
+    return [cls] if base is None and name == _NEEDS_NO_BASE else [ESTIMATORS[base or DEFAULT], cls]
+
+
+def takes(cls: Any, parameter: str) -> bool:
+    return parameter in inspect.signature(cls).parameters
+
+
+def flags(classes: list[Any]) -> list[Flag]:
+    every = [flag for cls in classes for flag in flags_of(cls, but=("survey", "estimator"))]
+    by_name: dict[str, Flag] = {}
+    for flag in every:
+        if not (flag.parameter == "vcov" and flag.kind.startswith("Conley")):
+            by_name.setdefault(flag.parameter, flag)
+    return list(by_name.values())
+
+
+def catalogue() -> str:
+    lines = (f"  {name}\n      {(cls.__doc__ or '').splitlines()[0]}" for name, cls in ESTIMATORS.items())
+    return "\n".join(["estimators (see one's own flags with --estimator NAME --help):", *lines])
+
+
+def misplaced(flag: str, name: str) -> str | None:
+    """If it is a flag of other estimators, say so."""
+    family = {"--survey-": "survey", "--conley-": "vcov"}.get(flag[:9])
+    takers = [
+        other
+        for other, cls in ESTIMATORS.items()
+        if (takes(cls, family) if family else flag in (each.spelling for each in flags([cls])))
+    ]
+    is_elsewhere = takers and name not in takers
+    return (
+        f"{flag} does not apply to {name}. It is for --estimator {listing(takers)}" if is_elsewhere else None
+    )
+
+
+def run(arguments: Mapping[str, Any], classes: list[Any]) -> None:
+    request = Request.of(arguments, values_of(flags(classes), arguments))
+    _refuse_lacking(request.parameters)
+    frame, _ = request.load()
+    results = _build(classes, request.resolved(list(frame.columns))).fit(frame).results_
+    effects = _aggregated(results, arguments["aggregate"])
+    shown = results if effects is None else effects
+    if arguments["plot"]:
+        _save_plot(shown, arguments["plot"])
+    if arguments["json"]:
+        extra = {} if effects is None else {"effects": effects.to_frame().reset_index().to_dict("records")}
+        print(json.dumps(_strict(results.to_dict() | extra), indent=2, allow_nan=False))
+    elif arguments["csv"]:
+        sys.stdout.write(as_csv(shown.to_frame()))
+    else:
+        print(results.summary(), *([] if effects is None else [effects.summary()]), sep="\n\n")
+
+
+def _refuse_lacking(parameters: Mapping[str, Any]) -> None:
+    if not parameters.keys() & {"outcome", "formula"}:
+        raise ParameterError(
+            f"{spelt('outcome')} is needed, with the other columns' roles. For an example, see: diffdiff "
+            "fit --help"
+        )
+
+
+def _build(classes: list[Any], parameters: dict[str, Any]) -> Any:
+    """A flag goes to the wrapped estimator if that takes it; but a plan reads the pilot data itself."""
+    if len(classes) == 1:
+        return classes[0](**parameters)
+    base, wrapper = classes
+    own = [
+        name
+        for name in parameters
+        if takes(wrapper, name)
+        and (not takes(base, name) or name == "n_jobs" or wrapper.__name__ == _NEEDS_NO_BASE)
+    ]
+    both = [name for name in parameters if name in _FOR_BOTH]
+    inner = base(**{name: value for name, value in parameters.items() if name not in own})
+    return wrapper(estimator=inner, **{name: parameters[name] for name in [*own, *both]})
+
+
+def _aggregated(results: Any, kind: str | None) -> Any:
+    if kind is None:
+        return None
+    if not hasattr(results, "aggregate"):
+        raise ParameterError("`aggregate` does not apply to this estimator, which has no effects by period.")
+    return results.aggregate(kind)
+
+
+def _save_plot(shown: Any, path: str) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    from matplotlib import pyplot
+
+    figure = shown.plot().figure
+    try:
+        figure.savefig(path, dpi=200)
+    finally:
+        pyplot.close(figure)
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN, no infinity and no dates."""
+    if isinstance(value, Mapping):
+        return {label_text(key): _strict(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return list(map(_strict, value))
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else label_text(value)

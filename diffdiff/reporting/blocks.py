@@ -1,0 +1,117 @@
+"""The pieces of the page. Each escapes the text that it is given."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Narrow enough to be read on a phone, where it is shown at two thirds of its size.
+_INCHES = 5.2
+_STYLE = {
+    "svg.fonttype": "none",  # the browser sets the text, in any script
+    "svg.hashsalt": "diffdiff",
+    "font.size": 10,
+    "text.parse_math": False,
+    "axes.edgecolor": "0.45",
+    "xtick.color": "0.3",
+    "ytick.color": "0.3",
+}
+_FONTS = "system-ui, -apple-system, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+class Block(Protocol):
+    def html(self) -> str: ...
+
+
+class Tile(NamedTuple):
+    """One finding, for the top of the page."""
+
+    label: str
+    value: str
+    remark: str
+
+    def html(self) -> str:
+        label, value, remark = map(escape, self)
+        return f"<div><dt>{label}</dt><dd>{value}<small>{remark}</small></dd></div>"
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+    look: str = ""  # a class of the style sheet
+    tag: str = "p"
+
+    def html(self) -> str:
+        look = f' class="{self.look}"' if self.look else ""
+        return f"<{self.tag}{look}>{escape(self.text)}</{self.tag}>"
+
+
+@dataclass(frozen=True)
+class Wide:
+    """A table, which scrolls where the page is too narrow for it."""
+
+    table: Block
+    caption: str = ""
+
+    def html(self) -> str:
+        caption = Text(self.caption, tag="h3").html() if self.caption else ""
+        return f'<div class="wide">{caption}<div class="scrolls">{self.table.html()}</div></div>'
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Names, each with its explanation."""
+
+    entries: Sequence[tuple[str, str]]
+
+    def html(self) -> str:
+        items = (f"<li><b>{escape(name)}</b> {escape(text)}</li>" for name, text in self.entries)
+        return f'<ul class="terms">{"".join(items)}</ul>'
+
+
+@dataclass(frozen=True)
+class Picture:
+    draw: Callable[["Axes"], object]
+    caption: str
+    height: float = 3.5  # inches
+
+    def html(self) -> str:
+        image, caption = base64.b64encode(self._svg().encode()).decode(), escape(self.caption)
+        size = f'width="{96 * _INCHES:.0f}" height="{96 * self.height:.0f}"'
+        return (
+            f'<figure><img src="data:image/svg+xml;base64,{image}" alt="{caption}" {size}>'
+            f"<figcaption>{caption}</figcaption></figure>"
+        )
+
+    def _svg(self) -> str:
+        """Without pyplot, so that no window opens and the user's own figures and style stay as they are."""
+        from matplotlib import style
+        from matplotlib.figure import Figure
+
+        with style.context(["default", _STYLE]), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not|constrained_layout")
+            figure = Figure((_INCHES, self.height), layout="constrained")
+            self.draw(figure.add_subplot())
+            figure.savefig(file := io.StringIO(), format="svg", dpi=200, metadata={"Date": None})
+        # The labels are wide in matplotlib's own font, so a narrower one fits wherever that does.
+        svg = re.sub(r"""(style="[^"<>]*?)'DejaVu Sans'[^;"]*""", rf"\1{_FONTS}", file.getvalue())
+        return _NOT_XML.sub("\ufffd", svg)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Side by side on a wide page, and one above the other on a narrow one."""
+
+    left: Sequence[Block]
+    right: Sequence[Block]
+
+
+Piece = Block | Columns | Tile  # what a part of the report is made of

@@ -1,0 +1,208 @@
+"""The parts of a report that ask how far the effect can be trusted."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from diffdiff.diagnostics.bacon import BaconDecomposition
+from diffdiff.diagnostics.honest.honest_did import HonestDiD
+from diffdiff.diagnostics.pretrends.pretrends_power import PreTrendsPower
+from diffdiff.diagnostics.twfe_weights import TWFEWeights
+from diffdiff.errors import label_text
+from diffdiff.inference.wald import HypothesisTest
+from diffdiff.reporting.analysis import Analysis, DoesNotApply
+from diffdiff.reporting.blocks import Columns, Picture, Piece, Text, Tile, Wide
+from diffdiff.reporting.words import number, p_value, span
+from diffdiff.results.decomposition import TREATED_CONTROLS
+from diffdiff.results.estimate import Estimate
+from diffdiff.results.ratios import RatioResults
+from diffdiff.results.staggered import StaggeredResults
+from diffdiff.results.summary import Facts, Grid, level
+
+_MANY = 30  # treated units or clusters, for a joint test to keep its size
+_NO_PROOF = (
+    "A test that is passed does not show that trends are parallel. It may be too weak to see a gap, and it "
+    "says nothing of the time after the start."
+)
+
+
+def the_pretrend_test(analysis: Analysis) -> Iterator[Piece]:
+    tests = _tests(analysis)
+    table = Wide(Facts([(name, str(test)) for name, test in tests.items()]))
+    if not (p_values := [test.p_value for test in tests.values() if not test.note]):
+        yield Columns([Text("The estimates before the start cannot be tested jointly.", "absent")], [table])
+        return
+    # A test of every cohort's own effects rejects far too often where a cohort is small.
+    design = analysis.design
+    has_small = design.sizes[design.starts].min() < _MANY
+    decisive = p_values[-1] if has_small else p_values[0]
+    is_failed, found = decisive < analysis.alpha, p_value(decisive)
+    if is_failed:
+        verdict = (
+            f"The groups already moved apart before the treatment ({found}). That speaks against parallel "
+            "trends, or for an effect in advance, so the estimate may be biased."
+        )
+        text = [Text(verdict, "caution")]
+    else:
+        text = [
+            Text(f"No clear gap in trends shows before the treatment ({found}).", "lead"),
+            Text(_NO_PROOF),
+        ]
+    remarks = ["The two tests disagree."] * (min(p_values) < analysis.alpha <= max(p_values))
+    if min(p_values) < analysis.alpha and (has_small or design.n_treated_clusters < _MANY):
+        remarks.append(
+            "With small cohorts or few clusters, as here, such tests reject more often than they should."
+        )
+    yield Tile(
+        "Pre-trend test", found, "trends differed before" if is_failed else "no gap seen; no proof of none"
+    )
+    yield Columns([*text, *[Text(" ".join(remarks))] * bool(remarks)], [table])
+
+
+def its_power(analysis: Analysis) -> Iterator[Piece]:
+    power = analysis.fit(
+        "power", PreTrendsPower, {"test": "wald", **_level(analysis)}, analysis.window, "study"
+    )
+    analysis.script.add("print(power.summary())")
+    after = power.trend.index >= 0
+    bias, if_passed = power.trend[after].mean(), power.mean_if_passed[after].mean()
+    effect = analysis.window.estimate.loc[0:].mean()
+    timeline = analysis.design.reader.timeline
+    counts_periods = isinstance(analysis.main.results, RatioResults) or (np.diff(timeline.values) == 1).all()
+    step = "period" if counts_periods else f"unit of {timeline.column.name}"
+    finding = (
+        f"A joint test of the estimates from event time {label_text(power.trend.index[0])} to the start "
+        f"would catch a steady drift of {number(power.mdv)} per {step} four times in five. Smaller drifts "
+        "slip through more often."
+    )
+    cost = (
+        f"That drift would add {number(bias)} to the mean effect {_after(analysis)}, which is "
+        f"{number(effect)}; and {number(if_passed)} in the samples that pass the test."
+    )
+    weak = "So the test could miss a drift that would explain the whole effect."
+    yield Columns(
+        [Text(finding, "lead"), Text(cost), *[Text(weak, "caution")] * bool(bias >= abs(effect))],
+        [Picture(power.plot, "The estimates, beside the drift that the test would usually catch.")],
+    )
+
+
+def the_breakdown_value(analysis: Analysis) -> Iterator[Piece]:
+    honest = analysis.fit("honest", HonestDiD, _level(analysis), analysis.window, "study")
+    breakdown, usual = honest.breakdown(), honest._usual
+    analysis.script.add("print(honest.summary(), honest.breakdown())")
+    target = f"The mean effect {_after(analysis)} is {number(usual.estimate, usual)}"
+    if np.isnan(breakdown):
+        raise DoesNotApply("There are no robust intervals for this event study. The notes say why.")
+    if breakdown == 0:
+        finding = f"{target}. Its interval holds 0 even with parallel trends, so the breakdown value is 0."
+    elif np.isinf(breakdown):
+        finding = f"{target}. No bound of this kind puts 0 in its interval."
+    else:
+        finding = (
+            f"{target}. It stays clear of 0 unless the gap in trends changes, from one period to the next, "
+            f"by {breakdown:.2f} times its largest change before the start. That is the breakdown value."
+        )
+    remark = "times the largest earlier gap" if breakdown else "not significant to begin with"
+    yield Tile("Breakdown value", f"{breakdown:.2f}", remark)
+    rows = [["m", f"robust {level(honest.alpha)} interval"]]
+    for m, lower, upper in honest.table[["lower", "upper"]].itertuples():
+        rows.append(
+            [f"{m:g}", "none" if np.isnan(lower) else f"{number(lower, usual)} to {number(upper, usual)}"]
+        )
+    reading = (
+        "HonestDiD lets the trends differ after the start by up to m times as much as they did before. No "
+        "value is large enough in itself: ask whether such a shock could have come."
+    )
+    yield Columns(
+        [Text(finding, "lead"), Text(reading), Wide(Grid(rows))],
+        [Picture(honest.plot, "Intervals that allow for a gap in trends of size m.")],
+    )
+
+
+def the_bacon_weights(analysis: Analysis) -> Iterator[Piece]:
+    design = analysis.design
+    if design.switches or not design.is_binary:
+        why = "Goodman-Bacon's decomposition needs a treatment that is 0 or 1 and stays on."
+        if "treatment" not in analysis.given:
+            raise DoesNotApply(why)
+        yield Text(f"{why} In its place are the regression's weights on the treated cells.", "absent")
+        yield from _cell_weights(analysis)
+        return
+    if len(design.starts) == 1 and not design.sizes[0]:
+        raise DoesNotApply(
+            "With one start, two-way fixed effects make a single comparison, which has all the weight."
+        )
+    if not design.has_units:
+        raise DoesNotApply("The decomposition needs a panel, and these are cross-sections.")
+    analysis.script.add("")
+    bacon = analysis.fit(
+        "bacon", BaconDecomposition, analysis.options_for(BaconDecomposition), analysis.df, "df"
+    )
+    analysis.script.add("print(bacon.summary())")
+    weights, effect = bacon.by_type["weight"], Estimate(bacon.att, bacon.se, bacon.df, bacon.alpha)
+    finding = (
+        f"Two-way fixed effects give {number(bacon.att, effect)} ({span(effect)}), an average of "
+        f"{len(bacon.comparisons):,} comparisons of two groups."
+    )
+    if "both_treated" not in weights.index:
+        share = weights.reindex(TREATED_CONTROLS).sum()
+        finding += f" Those whose controls are already treated have {share:.1%} of the weight."
+    reading = (
+        "Where the controls are already treated, any change in their own effect is subtracted from the "
+        "estimate. The more weight they have, the less that regression can be trusted."
+    )
+    yield Columns(
+        [Text(finding, "lead"), Text(reading), Wide(bacon._details()[0])],
+        [Picture(bacon.plot, "Each comparison's estimate against its weight.")],
+    )
+
+
+def _cell_weights(analysis: Analysis) -> Iterator[Piece]:
+    names = "outcome", "unit", "time", "treatment", "covariates", "weights"
+    options = {name: value for name, value in analysis.given.items() if name in names}
+    analysis.script.add("")
+    weights = analysis.fit("weights", TWFEWeights, options, analysis.df, "df")
+    analysis.script.add("print(weights.summary())")
+    finding = (
+        f"Two-way fixed effects give {number(weights.coefficient)}, a weighted sum of the effects in "
+        f"{len(weights.cell_weights):,} treated cells. "
+    )
+    finding += (
+        f"{weights.n_negative:,} of the weights are negative, and add up to {number(weights.sum_negative)}."
+        if weights.n_negative
+        else "No weight is negative."
+    )
+    reading = "With negative weights, that regression can have the opposite sign of every single effect."
+    yield Columns(
+        [Text(finding, "lead"), Text(reading)], [Picture(weights.plot, "The weights in each period.")]
+    )
+
+
+def _tests(analysis: Analysis) -> dict[str, HypothesisTest]:
+    """The fit's own test; and that of the event times whose power is given, where it is another."""
+    results, window = analysis.main.results, analysis.window
+    e = window.estimate.index
+    last = e[e < -analysis.given.get("anticipation", 0)][-1]
+    is_by_cell = isinstance(results, StaggeredResults) and len(analysis.design.starts) > 1
+    own = results._quick_pretrend_test() if isinstance(results, StaggeredResults) else results.pretrend_test
+    tests = {}
+    if own is not None:
+        analysis.script.add("print(results.pretrend_test)")
+        tests["Every cohort and period" if is_by_cell else "Every earlier period"] = own
+    leads = results.aggregate("event_study", min_e=e[0], max_e=last).wald_test()
+    if own is None or str(leads) != str(own):
+        analysis.script.add(
+            f"print(results.aggregate('event_study', min_e={e[0]}, max_e={last}).wald_test())"
+        )
+        tests[f"Event times {label_text(e[0])} to {label_text(last)}"] = leads
+    return tests
+
+
+def _level(analysis: Analysis) -> dict[str, Any]:
+    return {"alpha": analysis.alpha} if "alpha" in analysis.given else {}
+
+
+def _after(analysis: Analysis) -> str:
+    last = analysis.window.estimate.index[-1]
+    return f"over event times 0 to {label_text(last)}" if last > 0 else "at event time 0"

@@ -1,0 +1,226 @@
+"""Several fits side by side: a table for a paper, and their event studies in one picture."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from diffdiff import parameters as p
+from diffdiff.diagnostics.refits import last_step
+from diffdiff.errors import DataError, ParameterError, examples, issue, label_text
+from diffdiff.reporting.markup import Figures, PaperTable, as_csv
+from diffdiff.results.base import Results
+from diffdiff.results.effects import Effects
+from diffdiff.results.summary import level, number_format
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COUNTS = {"n_obs": "Observations", "n_units": "Units", "n_clusters": "Clusters"}
+_STARS = 0.1, 0.05, 0.01
+_RULES = {"event_study": p.FLAG, "stars": p.FLAG, "digits": p.optional(p.whole_number(0))}
+
+
+def compare(
+    fits: Mapping[Hashable, Any] | Sequence[Any],
+    *,
+    event_study: bool = False,
+    stars: bool = False,
+    digits: int | None = None,
+) -> "Comparison":
+    """Lay several fits side by side.
+
+    Parameters
+    ----------
+    fits : dict or list
+        Results or fitted estimators, by the name of their column. Those in a list are numbered.
+    event_study : bool, default False
+        Give the tables a row for each event time too.
+    stars : bool, default False
+        Mark p-values below 0.1, 0.05 and 0.01.
+    digits : int, optional
+        Decimals. By default enough for three digits of a typical standard error.
+
+    Returns
+    -------
+    Comparison
+        With `to_frame`, `to_markdown`, `to_latex`, `to_html`, `to_csv` and `plot`.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_staggered(effect=2.0, random_state=0)
+    >>> roles = dict(outcome="outcome", unit="unit", time="time", first_treat="first_treat")
+    >>> fits = {"CS": dd.CallawaySantAnna(**roles).fit(df), "SA": dd.SunAbraham(**roles).fit(df)}
+    >>> dd.compare(fits).to_frame()["estimate"].round().to_dict()
+    {'CS': 2.0, 'SA': 2.0}
+    """
+    p.check({"event_study": event_study, "stars": stars, "digits": digits}, _RULES)
+    if isinstance(fits, list | tuple):
+        fits = {f"({number})": fit for number, fit in enumerate(fits, 1)}
+    if not isinstance(fits, Mapping) or not fits:
+        raise ParameterError('`compare` takes a dict of one or more fits, such as {"CS": r1, "TWFE": r2}.')
+    comparison = Comparison(
+        {name: _results_of(name, fit) for name, fit in fits.items()}, event_study, stars, digits
+    )
+    if event_study:
+        comparison._some_studies()
+    return comparison
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Several fits, as `compare` returns them. Their names and columns' names stay text in every format."""
+
+    _fits: dict[Hashable, Results]
+    _event_study: bool
+    _stars: bool
+    _digits: int | None
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each fit: the columns of `Effects.to_frame` for its headline, and what it used."""
+        fits = self._fits.values()
+        frame = pd.concat(fit._headline.to_frame() for fit in fits)
+        counts = {name: [getattr(fit, name) for fit in fits] for name in _COUNTS}
+        return frame.assign(**counts).set_axis(pd.Index(list(self._fits), name="fit", tupleize_cols=False))
+
+    def to_markdown(self) -> str:
+        """A table with a column for each fit."""
+        return self._table().markdown()
+
+    def to_latex(self) -> str:
+        """The same as a `tabular`, which needs the booktabs package."""
+        return self._table().latex()
+
+    def to_html(self) -> str:
+        """The same as a `table` element."""
+        return self._table().html()
+
+    def to_csv(self) -> str:
+        """`to_frame` in full precision, with no cell that a spreadsheet would run."""
+        return as_csv(self.to_frame())
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Lay the event studies over one another on `ax`, or on a new figure, and return the Axes.
+
+        A fit without one is left out, with a warning. If none has one, the headline effects are drawn.
+        """
+        from diffdiff.reporting import plots
+
+        studies = self._studies()
+        if not studies:
+            return plots.headlines(self.to_frame(), self._subject, self._level, ax)
+        if lacking := [name for name in self._fits if name not in studies]:
+            issue(f"The picture leaves out the fits with no event study: {examples(lacking)}.")
+        return plots.overlaid(studies, self._subject, self._level, ax)
+
+    def __repr__(self) -> str:
+        return self.to_markdown()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    @property
+    def _level(self) -> str:
+        """Of the intervals, with a space after it; or nothing, where the fits differ in it."""
+        alphas = {fit.alpha for fit in self._fits.values()}
+        return f"{level(alphas.pop())} " if len(alphas) == 1 else ""
+
+    @property
+    def _subject(self) -> str:
+        outcomes = {fit._outcome for fit in self._fits.values()}
+        return f"Effect on {outcomes.pop()}" if len(outcomes) == 1 else "Effect"
+
+    def _studies(self) -> dict[Hashable, Effects]:
+        studies = {name: event_study_of(fit) for name, fit in self._fits.items()}
+        return {name: study for name, study in studies.items() if study is not None}
+
+    def _some_studies(self) -> dict[Hashable, Effects]:
+        if not (studies := self._studies()):
+            raise ParameterError("`event_study` is True, but none of the fits has effects by event time.")
+        return studies
+
+    def _table(self) -> PaperTable:
+        fits, frame, styles = list(self._fits.values()), self.to_frame(), self._styles()
+        rows = list(frame.itertuples())
+        names = {fit._headline_name for fit in fits}
+        intervals = (
+            Figures(f"[{row.lower:{style}}, {row.upper:{style}}]" if np.isfinite(row.se) else "")
+            for row, style in zip(rows, styles, strict=True)
+        )
+        headline = self._pair(names.pop() if len(names) == 1 else "Effect", rows, styles)
+        facts = {
+            "Outcome": [dict(fit._settings).get("Outcome", "") for fit in fits],
+            "Estimator": [fit.estimator for fit in fits],
+            **({} if self._level else {"Level": [level(fit.alpha) for fit in fits]}),
+            **{label: [Figures(f"{n:,}") for n in frame[name]] for name, label in _COUNTS.items()},
+        }
+        blocks = [
+            [*headline, ["", *intervals]],
+            *([self._event_rows(styles)] if self._event_study else []),
+            [[label, *cells] for label, cells in facts.items()],
+        ]
+        legend = ", ".join(f"{'*' * n} p < {bound}" for n, bound in enumerate(_STARS, 1))
+        footnote = f"Standard errors in parentheses; {self._level}intervals in brackets."
+        return PaperTable(["", *map(label_text, self._fits)], blocks, footnote + f" {legend}." * self._stars)
+
+    def _styles(self) -> list[str]:
+        """Each column's number format. The fits of one outcome share theirs."""
+        if self._digits is not None:
+            return [f"z,.{self._digits}f"] * len(self._fits)
+        fits = self._fits.values()
+        alike = ([(other.att, other.se) for other in fits if other._outcome == fit._outcome] for fit in fits)
+        return [number_format(*np.array(each).T) for each in alike]
+
+    def _pair(self, label: str, rows: Sequence[Any], styles: list[str]) -> list[list[str]]:
+        """Estimates above their standard errors. A row is None where a fit has none."""
+        above, below = [label], [""]
+        for row, style in zip(rows, styles, strict=True):
+            if row is None or np.isnan(row.estimate):
+                cells = "" if row is None else "n/a", ""
+            elif getattr(row, "reference", False):
+                cells = "0", "(reference)"
+            else:
+                stars = "*" * sum(row.p_value < bound for bound in _STARS) * self._stars
+                cells = (
+                    f"{row.estimate:{style}}{stars}",
+                    f"({row.se:{style}})" if np.isfinite(row.se) else "(n/a)",
+                )
+            above.append(Figures(cells[0]))
+            below.append(Figures(cells[1]))
+        return [above, below]
+
+    def _event_rows(self, styles: list[str]) -> list[list[str]]:
+        by_fit: dict[Hashable, dict[tuple[float, str], Any]] = {name: {} for name in self._fits}
+        for name, study in self._some_studies().items():
+            for row in study.to_frame().assign(reference=study._data.reference).itertuples():
+                sign = ("≤ " if row.Index < 0 else "≥ ") * (row.Index in study._data.reporting.bins)
+                by_fit[name][row.Index, sign] = row
+        lines = []
+        for e, sign in sorted(set().union(*by_fit.values())):
+            label = f"Event time {sign}{label_text(e)}".replace("-", "−")
+            lines += self._pair(label, [rows.get((e, sign)) for rows in by_fit.values()], styles)
+        return lines
+
+
+def event_study_of(results: Any) -> Effects | None:
+    try:
+        return results.aggregate("event_study") if hasattr(results, "aggregate") else None
+    except DataError:  # a treatment that switches off has no event time
+        return None
+
+
+def _results_of(name: Hashable, fit: Any) -> Results:
+    if isinstance(fit, BaseEstimator):
+        check_is_fitted(fitted := last_step(fit))
+        fit = getattr(fitted, "results_", fitted)
+    if not isinstance(fit, Results):
+        raise ParameterError(
+            f"`compare` takes results with an `att`, or fitted estimators, but {name!r} is a "
+            f"{type(fit).__name__}."
+        )
+    return fit

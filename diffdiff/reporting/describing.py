@@ -1,0 +1,129 @@
+"""The parts of a report that describe the data and the choice of an estimator."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from diffdiff.errors import count
+from diffdiff.reporting.analysis import Analysis
+from diffdiff.reporting.blocks import Columns, Picture, Piece, Text, Tile, Wide
+from diffdiff.reporting.design import PICTURED, Design, Kind
+from diffdiff.reporting.plan import Plan
+from diffdiff.reporting.words import number
+from diffdiff.results.summary import Facts, Grid
+
+_ROWS = 12  # of a table
+
+
+def the_design(analysis: Analysis) -> Iterator[Piece]:
+    from diffdiff.reporting import pictures
+
+    design = analysis.design
+    n_treated = f"{design.n_adopters:,} of {count(len(design.group), design.noun)}"
+    yield Tile(
+        "Design", design.kind.capitalize(), f"{n_treated} {'change' if design.switches else 'treated'}"
+    )
+    who = "Who is treated when."
+    if design.has_units and len(design.group) > PICTURED:
+        who += f" A sample of the {len(design.group):,} units, with some from every cohort."
+    start = "changed" if design.switches else "started"
+    means = f"Mean outcomes by cohort. Marks are filled once the cohort's treatment has {start}."
+    yield Columns(
+        [Text(_timing(design), "lead"), Text(_completeness(design)), _cohort_sizes(design)],
+        [Picture(partial(pictures.who_is_treated, design), who)],
+    )
+    yield Columns(list(_baseline(design)), [Picture(partial(pictures.mean_outcomes, design), means)])
+
+
+def the_estimator(analysis: Analysis, plan: Plan, is_chosen: bool) -> Iterator[Piece]:
+    """`is_chosen` says that the user named it."""
+    candidate, results = analysis.main.candidate, analysis.main.results
+    choice = (
+        "You asked for"
+        if is_chosen
+        else "The report therefore uses"
+        if not analysis.passed_over
+        else "The report uses"
+    )
+    sample = map(count, (results.n_obs, results.n_units, results.n_clusters), ("row", "unit", "cluster"))
+    survey = [("Survey", str(results.survey))] if results.survey else []
+    yield Columns(
+        [
+            Text(plan.reason),
+            *(
+                Text(f"{each.candidate.name} could not be used. {each.problem}", "absent")
+                for each in analysis.passed_over
+            ),
+            Text(f"{choice} {candidate.name}, which {candidate.description}.", "lead"),
+        ],
+        [Wide(Facts([*results._settings, ("Sample", ", ".join(sample)), *survey]))],
+    )
+
+
+def _timing(design: Design) -> str:
+    first, last = (design.name_of(group) for group in design.starts[[0, -1]])
+    when = (
+        f"in period {first}"
+        if len(design.starts) == 1
+        else f"in {len(design.starts)} periods from {first} to {last}"
+    )
+    who, ending = count(design.n_adopters, design.noun), "s" * (design.n_adopters == 1)
+    if design.kind == Kind.SWITCHING:
+        does = f"The treatment of {who} changes, for the first time {when}"
+    elif design.has_units:
+        doses = f", with {count(design.n_doses, 'different dose')}" * (design.kind == Kind.DOSES)
+        does = f"{who} start{ending} the treatment {when}{doses}"
+    else:
+        does = f"{who} belong to groups that start the treatment {when}"
+    others = [
+        f"{n:,} {'is' if n == 1 else 'are'} {design.name_of(group)}"
+        for group in (design.n_periods, 0)
+        if (n := design.sizes[group])
+    ]
+    return f"{does}. {' and '.join(others) or 'No other unit is in the data'}."
+
+
+def _completeness(design: Design) -> str:
+    span = f"{design.n_periods:,} periods, {design.reader.timeline.span()}"
+    if not design.has_units:
+        return f"The data are repeated cross-sections: {count(design.n_rows, 'row')} in {span}."
+    n_units = len(design.group)
+    absent, size = n_units * design.n_periods - design.n_pairs, f"{count(n_units, 'unit')} over {span}"
+    repeats = " Some units have several rows in one period." * (design.n_pairs < design.n_rows)
+    if not absent:
+        return f"The panel is balanced: {size}, in {count(design.n_rows, 'row')}.{repeats}"
+    return (
+        f"The panel is unbalanced: {size}, with no usable row for {absent:,} of the "
+        f"{n_units * design.n_periods:,} pairs of unit and period.{repeats}"
+    )
+
+
+def _cohort_sizes(design: Design) -> Wide:
+    rows = [["first change" if design.switches else "first treated", f"{design.noun}s", "share"]]
+    for groups in design.pools(_ROWS):
+        n = design.sizes[groups].sum()
+        rows.append([design.name_of_pool(groups), f"{n:,}", f"{n / len(design.group):.1%}"])
+    return Wide(Grid(rows), "Cohort sizes")
+
+
+def _baseline(design: Design) -> Iterator[Text | Wide]:
+    table, first = design.baseline, design.name_of(design.starts[0])
+    if table.empty:
+        yield Text(f"There are no two groups to compare in the periods before {first}.", "absent")
+        return
+    sides = ["treated", "never treated"] if design.n_never else ["first cohort", "later cohorts"]
+    rows = [["", *sides, "gap in s.d."]]
+    for name, one, other, sd in table[:_ROWS].itertuples():
+        rows.append(
+            [
+                name,
+                number(one),
+                number(other),
+                f"{(one - other) / sd:z.2f}" if sd > 1e-12 * abs(one) else "n/a",
+            ]
+        )
+    more = f" ({_ROWS} of {len(table)} terms)" * (len(table) > _ROWS)
+    yield Wide(Grid(rows), f"Balance: means before period {first}{more}")
+    yield Text(
+        "Groups may differ in levels without harm, since only changes are compared. But groups that differ "
+        "much, say by a quarter of a standard deviation, are less likely to share a trend."
+    )

@@ -1,0 +1,237 @@
+"""What kind of design the data hold, and the small tables that describe it."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Bools, Floats, Ints, elapsed, ratio
+from diffdiff.data.columns import encode, label_order
+from diffdiff.data.observations import Reader
+from diffdiff.data.reading import read_columns
+from diffdiff.data.roles import Roles
+from diffdiff.errors import Notes, label_text
+
+FEW = 10  # with fewer treated units or clusters, standard errors that rest on their spread are too small
+PICTURED = 240  # units
+
+
+class Kind(StrEnum):
+    ONE_DATE = "one date"
+    STAGGERED = "staggered"
+    FEW_TREATED = "few treated units"
+    DOSES = "doses"
+    SWITCHING = "switching"
+
+
+@dataclass(frozen=True)
+class Design:
+    """A unit's group is the position of its first change: 0 if always treated, and `n_periods` if never."""
+
+    reader: Reader
+    treatment: Floats  # (rows,)
+    group: Ints  # (units,)
+    switches: bool  # does any treatment change other than once, upward from 0?
+
+    @classmethod
+    def read(cls, df: Any, roles: Roles, missing: str) -> Self:
+        """The fits repeat all that reading drops or recodes, so its notes are not kept."""
+        roles.timing("first_treat", "treatment", "treated")
+        reader = Reader(read_columns(df, roles, missing, notes := Notes(), dose=True), notes)
+        reader = reader.with_post_as_time() if roles.time is None else reader
+        if roles.treatment is not None:
+            return cls(reader, *_follow_treatment(reader))
+        _, cohort, cohorts = reader.adoption()
+        group = (elapsed(reader.timeline.values, cohorts.starts[:, None]) < 0).sum(axis=1)[cohort]
+        is_on = reader.period >= group[reader.units.codes]
+        dose = 1.0 if roles.dose is None else np.nan_to_num(reader.values("dose"), posinf=0, neginf=0)
+        return cls(reader, is_on * dose, group, False)
+
+    @cached_property
+    def kind(self) -> Kind:
+        if self.switches or (not self.is_binary and self.n_doses < 2):
+            return Kind.SWITCHING
+        if not self.is_binary or "dose" in self.reader.columns:
+            return Kind.DOSES
+        has_donors = self.n_never > self.n_adopters and self.starts[0] >= 2
+        if self.n_adopters < FEW and has_donors and self.is_panel:
+            return Kind.FEW_TREATED
+        return Kind.ONE_DATE if len(self.starts) == 1 else Kind.STAGGERED
+
+    @property
+    def periods(self) -> pd.Index:
+        return self.reader.timeline.labels
+
+    @property
+    def n_periods(self) -> int:
+        return len(self.periods)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.treatment)
+
+    @property
+    def has_units(self) -> bool:
+        return "unit" in self.reader.columns
+
+    @property
+    def noun(self) -> str:
+        return "unit" if self.has_units else "row"
+
+    @cached_property
+    def n_pairs(self) -> int:
+        """Of unit and period, with a row."""
+        pair = self.reader.units.codes * self.n_periods + self.reader.period
+        return self.n_rows if (pair[1:] > pair[:-1]).all() else len(pd.unique(pair))
+
+    @property
+    def is_panel(self) -> bool:
+        """With at most one row for each unit and period."""
+        return self.has_units and self.reader.usable.roles.panel is not False and self.n_pairs == self.n_rows
+
+    @cached_property
+    def is_binary(self) -> bool:
+        return bool(((self.treatment == 0) | (self.treatment == 1)).all())
+
+    @cached_property
+    def n_doses(self) -> int:
+        return len(pd.unique(self.treatment[self.treatment != 0]))
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """(groups,) units."""
+        return np.bincount(self.group, minlength=self.n_periods + 1)
+
+    @cached_property
+    def starts(self) -> Ints:
+        """The groups that change inside the sample."""
+        return 1 + np.flatnonzero(self.sizes[1:-1])
+
+    @property
+    def n_adopters(self) -> int:
+        return int(self.sizes[1:-1].sum())
+
+    @property
+    def n_never(self) -> int:
+        return int(self.sizes[-1])
+
+    @cached_property
+    def adopts(self) -> Bools:
+        """(units,)."""
+        return (self.group > 0) & (self.group < self.n_periods)
+
+    @cached_property
+    def n_treated_clusters(self) -> int:
+        rows = self.adopts[self.reader.units.codes]
+        counts = (len(encode(each.values[rows])[1]) for each in self.reader.usable.playing("cluster"))
+        return min(counts, default=self.n_adopters)
+
+    def reach(self, by_rank: bool) -> tuple[float, float]:
+        """The first and last event time at which enough units can be seen, if that many adopt."""
+        times = np.arange(self.n_periods) if by_rank else self.reader.timeline.values
+        starts = np.repeat(times[self.starts], self.sizes[self.starts])
+        k = FEW if len(starts) >= FEW else 1
+        return float(elapsed(times[0], starts[-k])), float(elapsed(times[-1], starts[k - 1]))
+
+    def name_of(self, group: int) -> str:
+        ends = {0: "always treated", self.n_periods: "never treated"}
+        return ends[group] if group in ends else label_text(self.periods[group])
+
+    def pools(self, most: int) -> list[Ints]:
+        """The cohorts, with neighbours pooled if there are too many; then the always and the never treated."""
+        ends = [np.array([group]) for group in (0, self.n_periods) if self.sizes[group]]
+        return [*np.array_split(self.starts, min(len(self.starts), most)), *ends]
+
+    def name_of_pool(self, groups: Ints) -> str:
+        return " to ".join(dict.fromkeys(self.name_of(group) for group in groups[[0, -1]]))
+
+    def means(self, pooled: Ints) -> Floats:
+        """(pools, periods) mean outcomes, from each group's pool; NaN where there is no row."""
+        cell = pooled[self._row_group] * self.n_periods + self.reader.period
+        size, w = (pooled.max() + 1) * self.n_periods, self._weights
+        total = np.bincount(cell, w, size)
+        means = ratio(np.bincount(cell, w * self.reader.values("outcome"), size), total)
+        return np.where(total > 0, means, np.nan).reshape(-1, self.n_periods)
+
+    @cached_property
+    def baseline(self) -> pd.DataFrame:
+        """The means, before any change, of the adopters and the never treated; or of first and later ones."""
+        group, early = self._row_group, self.reader.period < self.starts[0]
+        cut = self.n_periods if self.n_never else self.starts[0] + 1
+        sides = [np.flatnonzero(early & rows) for rows in ((group > 0) & (group < cut), group >= cut)]
+        if not all(map(len, sides)):
+            return pd.DataFrame()
+        columns = [self.reader.columns["outcome"], *self.reader.usable.terms]
+        weights, table = [self._weights[rows] for rows in sides], []
+        for column in columns:
+            values = [column.values.to_numpy()[rows] for rows in sides]
+            means = [np.average(x, weights=w) for x, w in zip(values, weights, strict=True)]
+            squares = [
+                np.average((x - m) ** 2, weights=w) for x, m, w in zip(values, means, weights, strict=True)
+            ]
+            table.append([*means, np.sqrt(np.mean(squares))])
+        return pd.DataFrame(table, [str(column.name) for column in columns], ["first", "second", "sd"])
+
+    def picture(self) -> pd.DataFrame:
+        """Treatments by unit, group after group, and by period. Of many units, some from each group."""
+        if not self.has_units:
+            groups = np.flatnonzero(self.sizes)
+            grid = (np.arange(self.n_periods) >= groups[:, None]).astype(float)
+            seen = np.isfinite(self.means(np.arange(self.n_periods + 1))[groups])
+            return pd.DataFrame(
+                np.where(seen, grid, np.nan), list(map(self.name_of, groups.tolist())), self.periods
+            )
+        units = self.reader.units
+        order = label_order(units.labels)
+        total = np.bincount(units.codes, self.treatment)
+        order = order[np.lexsort((-total[order], self.group[order]))]
+        evenly = np.linspace(0, len(order) - 1, min(len(order), PICTURED)).round().astype(np.int64)
+        firsts = np.flatnonzero(np.diff(self.group[order], prepend=-1))[:PICTURED]
+        few = np.flatnonzero(self.adopts[order]) if self.n_adopters < FEW else firsts
+        shown = order[np.unique(np.concatenate([evenly, firsts, few]))]
+        line = np.full(len(units), -1)
+        line[shown] = np.arange(len(shown))
+        rows = np.flatnonzero(line[units.codes] >= 0)
+        cell = line[units.codes[rows]] * self.n_periods + self.reader.period[rows]
+        n, sums = (np.bincount(cell, w, len(shown) * self.n_periods) for w in (None, self.treatment[rows]))
+        grid = np.where(n > 0, sums / np.maximum(n, 1), np.nan).reshape(len(shown), -1)
+        return pd.DataFrame(grid, units.labels[shown], self.periods)
+
+    @cached_property
+    def _row_group(self) -> Ints:
+        return self.group[self.reader.units.codes]
+
+    @cached_property
+    def _weights(self) -> Floats:
+        weights = self.reader.usable.relative_weights
+        return np.ones(self.n_rows) if weights is None else weights
+
+
+def _follow_treatment(reader: Reader) -> tuple[Floats, Ints, bool]:
+    d, unit, period = reader.values("treatment").astype(float), reader.units.codes, reader.period
+    n_units, n_periods = len(reader.units), len(reader.timeline.values)
+
+    def first_period(rows: Bools | slice) -> Ints:
+        first = np.full(n_units, n_periods)
+        np.minimum.at(first, unit[rows], period[rows])
+        return first
+
+    def lowest_in(periods: Ints) -> Floats:
+        lowest, rows = np.full(n_units, np.inf), period == periods[unit]
+        np.minimum.at(lowest, unit[rows], d[rows])
+        return lowest
+
+    before = lowest_in(first_period(slice(None)))
+    change = first_period(d != before[unit])
+    changes = change < n_periods
+    if not (changes & (change > 0)).any():
+        raise reader.columns["treatment"].error(
+            f"never changes within a unit in the periods {reader.timeline.span()}, so there is no before and "
+            "after. It must be 0 until a unit is treated, not 1 in every row of the treated group."
+        )
+    changes_again = (period >= change[unit]) & (d != lowest_in(change)[unit])
+    switches = changes_again.any() or before[changes].any() or d.min() < 0
+    return d, np.where(changes | (before == 0), change, 0), bool(switches)

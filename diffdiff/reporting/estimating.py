@@ -1,0 +1,200 @@
+"""The parts of a report that give the effect: in words, by other estimators, and over time."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.errors import count
+from diffdiff.reporting.analysis import Analysis, Attempt, DoesNotApply
+from diffdiff.reporting.blocks import Block, Columns, Picture, Piece, Terms, Text, Wide
+from diffdiff.reporting.design import FEW
+from diffdiff.reporting.plan import Plan
+from diffdiff.reporting.words import number, span
+from diffdiff.results.continuous import ContinuousResults
+from diffdiff.results.effects import Effects
+from diffdiff.results.estimate import Estimate
+from diffdiff.results.ratios import RatioResults
+from diffdiff.results.staggered import StaggeredResults
+from diffdiff.results.summary import Grid, Table, level, number_format
+from diffdiff.results.synthetic import SyntheticResults
+
+_PER_UNIT = "per unit of treatment"
+_ROWS = 15  # of the event study
+
+
+def is_per_unit(results: Any, analysis: Analysis) -> bool:
+    """Is `att` a slope, on a treatment that is not 0 or 1?"""
+    reads_dose = "treatment" in analysis.given and not isinstance(results, ContinuousResults)
+    return reads_dose and not analysis.design.is_binary
+
+
+def in_plain_words(analysis: Analysis) -> str:
+    results = analysis.main.results
+    effect, outcome = results._headline, results._outcome
+    if np.isnan(effect.estimate):
+        return f"The effect on {outcome} could not be estimated. The notes say why."
+    size = number(abs(effect.estimate), effect)
+    moved = f"{'raised' if effect.estimate >= 0 else 'lowered'} {outcome} by {size}"
+    if isinstance(results, RatioResults) or is_per_unit(results, analysis):
+        finding = f"one more unit of the treatment {moved} on average"
+        finding += ", counting its later effects too" * (results.estimator == "ChaisemartinDHaultfoeuille")
+    else:
+        finding = f"the treatment {moved} on average"
+    controls = "their synthetic control" if analysis.is_synthetic else "their controls"
+    premise = f"If the treated would otherwise have moved like {controls}, {finding}."
+    if np.isnan(effect.p_value):
+        return f"{premise} There is no standard error, so it cannot be told from chance; the notes say why."
+    lower, upper = effect.conf_int
+    if lower <= 0 <= upper:
+        return f"{premise} The data cannot tell the effect from none: anything from {span(effect)} fits them."
+    return f"{premise} Effects from {span(effect)} fit the data; an effect of 0 does not."
+
+
+def cautions(analysis: Analysis) -> Iterator[str]:
+    """What a reader of the headline alone must know."""
+    if (n := analysis.design.n_treated_clusters) < FEW and not analysis.is_synthetic:
+        noun = "cluster" if "cluster" in analysis.given else analysis.design.noun
+        yield f"With only {count(n, f'treated {noun}')}, this interval is likely to be too narrow."
+    if analysis.passed_over and not analysis.passed_over[0].problem.startswith("It does not take"):
+        yield f"{analysis.passed_over[0].candidate.name} suits this design better, but could not be fitted."
+
+
+def the_effect(analysis: Analysis) -> Iterator[Piece]:
+    results, script = analysis.main.results, analysis.script
+    rows = [results._headline.to_frame("Effect")]
+    text: list[Block] = [Text(_meaning(analysis), "lead")]
+    pictures: list[Block] = []
+    if not (baseline := analysis.design.baseline).empty:
+        mean, sd = baseline["first"].iloc[0], baseline["sd"].iloc[0]
+        text.append(
+            Text(
+                f"For scale: before anyone's treatment began, {results._outcome} averaged {number(mean)} "
+                f"among the treated, and its standard deviation within the groups was {number(sd)}."
+            )
+        )
+    if isinstance(results, SyntheticResults):
+        script.add("results.plot()", "results.plot(kind='unit_weights')")
+        n_bars = int(np.clip((results.unit_weights >= 0.0005).sum().max(), 4, 20))
+        weights = Picture(
+            partial(results.plot, kind="unit_weights"),
+            "What the synthetic control is made of.",
+            1.2 + 0.17 * n_bars,
+        )
+        pictures += [Picture(results.plot, "The treated units and their synthetic control."), weights]
+    elif isinstance(results, ContinuousResults):
+        script.add("results.plot()")
+        rows.append(results.acrt.to_frame("Slope"))
+        reading = (
+            "The curve gives each dose's effect on the units that got it. Its slope is the response to a "
+            "higher dose only if units did not choose their doses by what they stood to gain."
+        )
+        text.append(Text(reading))
+        pictures.append(Picture(results.plot, "The effect of each dose."))
+    elif (
+        isinstance(results, StaggeredResults)
+        and len(analysis.design.starts) > 1
+        and not analysis.design.switches
+    ):
+        script.add("results.aggregate('group').plot()")
+        pictures.append(Picture(results.aggregate("group").plot, "The average effect on each cohort."))
+    table = Wide(Table(pd.concat(rows), results.alpha))
+    yield Columns([*text, table, *pictures[1:]], pictures[:1]) if pictures else Columns(text, [table])
+
+
+def other_estimators(analysis: Analysis, plan: Plan) -> Iterator[Piece]:
+    from diffdiff.reporting import plots
+
+    main, tried = analysis.main, [each.candidate for each in (analysis.main, *analysis.passed_over)]
+    if not (others := [each for each in plan.candidates if each not in tried]):
+        raise DoesNotApply(
+            "With two groups and two periods, the estimators come down to the same comparison."
+        )
+    analysis.script.add("", f"fits = {{{main.candidate.name!r}: results}}")
+    attempts = [main, *map(analysis.beside, others)]
+    analysis.script.add("print(dd.compare(fits))")
+
+    # Slopes and effects of the whole treatment are in different units, and cannot share an axis.
+    effects: dict[bool, dict[str, Estimate]] = {False: {}, True: {}}
+    for candidate, results, _ in (each for each in attempts if each.results is not None):
+        effects[is_per_unit(results, analysis)][candidate.name] = results._headline
+    if isinstance(main.results, ContinuousResults) and effects[True]:
+        effects[True] = {f"{main.candidate.name}, slope": main.results.acrt, **effects[True]}
+    per_unit = len(effects[True]) > len(effects[False])
+    frame = pd.concat(
+        effect.to_frame(name.replace(", ", ",\n")) for name, effect in effects[per_unit].items()
+    )
+    subject, coverage = "Effect per unit" if per_unit else "Effect", f"{level(analysis.alpha)} "
+    captions = {False: "The effect of the treatment", True: f"The effect {_PER_UNIT}"}
+    picture = Picture(
+        partial(plots.headlines, frame, subject, coverage),
+        f"{captions[per_unit]}, by each estimator.",
+        0.9 + 0.42 * len(frame),
+    )
+    tables = [
+        Wide(_side_by_side(each), captions[key] * bool(effects[not key]))
+        for key, each in effects.items()
+        if each
+    ]
+    yield Columns([Text(_agreement(effects[per_unit])), *tables], [picture])
+    yield Terms([(each.candidate.name, _explained(each, analysis)) for each in attempts[1:]])
+
+
+def the_event_study(analysis: Analysis) -> Iterator[Piece]:
+    study = analysis.study
+    analysis.script.add("", "results.aggregate('event_study').plot()")
+    onset = "a unit's first change" if analysis.design.switches else "the start of the treatment"
+    before = (
+        "Those before it only show how well the method fits."
+        if analysis.is_synthetic
+        else "Those before it should be near 0."
+    )
+    text = (
+        f"Each point is the effect at some time since {onset}. {before} Thin lines are intervals for each "
+        "point by itself, and the band covers all points at once."
+    )
+    if len(analysis.design.starts) > 1:
+        text += " Different cohorts stand behind different points, so the path can also reflect who is in it."
+    nearest = np.sort(np.argsort(np.abs(study.estimate.index.to_numpy()), kind="stable")[:_ROWS])
+    rows = Effects._holding(study._data.take(nearest))._table()._rows()
+    table = Grid([[*row[:3], row[-1]] for row in rows])
+    caption = f"The {_ROWS} event times nearest the start, of {len(study):,}" * (len(study) > _ROWS)
+    yield Columns([Text(text), Picture(study.plot, "Effects by event time.")], [Wide(table, caption)])
+
+
+def _meaning(analysis: Analysis) -> str:
+    results = analysis.main.results
+    effect = f"The estimate, {number(results.att, results._headline)}, is in the units of {results._outcome}."
+    if isinstance(results, RatioResults) or is_per_unit(results, analysis):
+        return f"{effect} It is the average effect {_PER_UNIT}, on those whose treatment changes."
+    return f"{effect} It is the average effect on the treated, over their periods from the start on."
+
+
+def _side_by_side(effects: dict[str, Estimate]) -> Grid:
+    estimates, errors = np.array([(each.estimate, each.se) for each in effects.values()]).T
+    style = number_format(estimates, errors, 2)
+    rows = [["", "estimate", "std. error", f"{level(next(iter(effects.values())).alpha)} interval"]]
+    for name, each in effects.items():
+        interval = "[{:{style}}, {:{style}}]".format(*each.conf_int, style=style) if each.se > 0 else ""
+        rows.append([name, f"{each.estimate:{style}}", f"{each.se:{style}}", interval])
+    return Grid(rows)
+
+
+def _agreement(effects: dict[str, Estimate]) -> str:
+    known = [each for each in effects.values() if np.isfinite(each.estimate)]
+    if len(known) < 2:
+        return "No other estimator gives a figure in the same units."
+    low, high = (number(end(each.estimate for each in known), known[0]) for end in (min, max))
+    found = f"The estimates run from {low} to {high}." if low != high else f"Every estimate is {low}."
+    return f"{found} They share the data and most assumptions, so their agreement is no independent support."
+
+
+def _explained(attempt: Attempt, analysis: Analysis) -> str:
+    if attempt.results is None:
+        return f"is left out. {attempt.problem}"
+    by_changes = "covariates" in analysis.given and hasattr(attempt.candidate.cls, "absorb")
+    return (
+        f"{attempt.candidate.description}." + " It adjusts only for changes in the covariates." * by_changes
+    )

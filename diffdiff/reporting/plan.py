@@ -1,0 +1,186 @@
+"""Which estimators suit a design, in order of preference, and why."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from diffdiff.estimators.adoption.heterogeneous_adoption import HeterogeneousAdoptionDiD
+from diffdiff.estimators.continuous.continuous_did import ContinuousDiD
+from diffdiff.estimators.efficient.efficient_did import EfficientDiD
+from diffdiff.estimators.imputation.imputation_did import ImputationDiD
+from diffdiff.estimators.imputation.two_stage import TwoStageDiD
+from diffdiff.estimators.regression.event_study import MultiPeriodDiD
+from diffdiff.estimators.regression.two_groups import DifferenceInDifferences
+from diffdiff.estimators.regression.two_way import TwoWayFixedEffects
+from diffdiff.estimators.staggered.callaway_santanna import CallawaySantAnna
+from diffdiff.estimators.staggered.stacked import StackedDiD
+from diffdiff.estimators.staggered.sun_abraham import SunAbraham
+from diffdiff.estimators.switching.chaisemartin import ChaisemartinDHaultfoeuille
+from diffdiff.estimators.synthetic.synthetic_did import SyntheticControl, SyntheticDiD
+from diffdiff.estimators.trop.trop import TROP
+from diffdiff.estimators.wooldridge.wooldridge_did import WooldridgeDiD
+from diffdiff.reporting.design import Design, Kind
+
+ENOUGH_NEVER = 5  # with fewer never-treated units, those not yet treated are controls too
+HORIZON = 5  # periods for which a switcher is followed
+_LEVELS = 10  # up to so many doses each get an effect of their own
+
+METHODS: dict[type, str] = {
+    CallawaySantAnna: "compares each cohort only with untreated units, from its last period before adoption",
+    SunAbraham: "fits an effect for each cohort and period in one regression",
+    ImputationDiD: "predicts untreated outcomes from all untreated rows, so it needs parallel trends in "
+    "every period",
+    TwoStageDiD: "takes unit and period effects from the untreated rows, and averages what is left",
+    WooldridgeDiD: "fits an effect for each treated cohort and period in one regression",
+    EfficientDiD: "weights all valid comparisons for the most precision",
+    StackedDiD: "stacks one clean experiment for each start, over the same window",
+    MultiPeriodDiD: "compares the two groups in each period, relative to the last one before the start",
+    DifferenceInDifferences: "compares the two groups' mean changes from before to after",
+    TwoWayFixedEffects: "is the customary regression with unit and period effects",
+    SyntheticDiD: "weights the controls to share the treated units' earlier trend",
+    SyntheticControl: "weights the controls to match the treated units' earlier levels",
+    TROP: "imputes untreated outcomes from unit effects, period effects and latent factors",
+    ContinuousDiD: "compares the units at each dose with untreated ones",
+    HeterogeneousAdoptionDiD: "uses the units with the smallest doses as controls",
+    ChaisemartinDHaultfoeuille: "compares units whose treatment changes with those that began alike and have "
+    "not yet changed",
+}
+BY_NAME = {cls.__name__: cls for cls in METHODS}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    cls: type
+    options: Mapping[str, Any] = field(default_factory=dict)
+    variant: str = ""  # what sets it apart from another of its class
+    method: str = ""  # in place of the class's own
+    may_lead: bool = True
+
+    @property
+    def name(self) -> str:
+        return self.cls.__name__ + f", {self.variant}" * bool(self.variant)
+
+    @property
+    def description(self) -> str:
+        return self.method or METHODS[self.cls]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The first candidate that can be fitted gives the answer, and the others stand beside it."""
+
+    reason: str
+    candidates: list[Candidate]
+
+    def led_by(self, name: str) -> "Plan":
+        own = [each for each in self.candidates if each.cls is BY_NAME[name]][:1]
+        others = [replace(each, may_lead=False) for each in self.candidates if each not in own]
+        return Plan(self.reason, [replace([*own, Candidate(BY_NAME[name])][0], may_lead=True), *others])
+
+
+def plan_for(design: Design, given: Mapping[str, Any]) -> Plan:
+    """`given` holds the roles and options that are not at their defaults."""
+    plans = {
+        Kind.ONE_DATE: _one_date,
+        Kind.STAGGERED: _staggered,
+        Kind.FEW_TREATED: _few_treated,
+        Kind.DOSES: _doses,
+        Kind.SWITCHING: _switching,
+    }
+    return plans[design.kind](design, given)
+
+
+def _one_date(design: Design, given: Mapping[str, Any]) -> Plan:
+    reason = "All treated units start together, so no treated unit can serve as another's control."
+    if "time" not in given:
+        return Plan(reason, [Candidate(DifferenceInDifferences)])
+    study, benchmark = Candidate(MultiPeriodDiD), Candidate(TwoWayFixedEffects, may_lead=False)
+    if "treated" in given:
+        return Plan(reason, [study, Candidate(DifferenceInDifferences), benchmark])
+    others = [Candidate(ImputationDiD), benchmark]
+    if "covariates" in given:
+        reason += " The covariates may set trends apart, which a regression allows only for their changes."
+        return Plan(reason, [Candidate(CallawaySantAnna), study, *others])
+    return Plan(reason, [study, Candidate(CallawaySantAnna), *others])
+
+
+def _staggered(design: Design, given: Mapping[str, Any]) -> Plan:
+    reason = (
+        "Units start at different times. A regression on the treatment would then use units that are already "
+        "treated as controls, which misleads if effects change over time."
+    )
+    controls = _controls(design, given)
+    if controls:
+        reason += f" As fewer than {ENOUGH_NEVER} are never treated, those not yet treated are controls too."
+    main = [Candidate(CallawaySantAnna, controls)]
+    if not controls and given.get("control_group") != "not_yet_treated":
+        later = {"control_group": "not_yet_treated"}
+        main += [
+            Candidate(CallawaySantAnna, later, "not yet treated", "adds later cohorts to the controls", False)
+        ]
+    return Plan(reason, [*main, Candidate(SunAbraham), Candidate(ImputationDiD), _benchmark()])
+
+
+def _few_treated(design: Design, given: Mapping[str, Any]) -> Plan:
+    reason = (
+        "So few treated units cannot show how noisy they are, and need not move like the average control. "
+        "Standard errors should come from placebos: the same estimate for controls that pretend to be "
+        "treated."
+    )
+    placebo = {} if given.keys() & {"vcov", "survey"} else {"vcov": "placebo"}
+    synthetic = [Candidate(cls, placebo) for cls in (SyntheticDiD, SyntheticControl)]
+    is_grouped, too_narrow = "treated" in given, "; with so few treated units its interval is too narrow"
+    plain = MultiPeriodDiD if is_grouped else CallawaySantAnna
+    return Plan(
+        reason,
+        [
+            *synthetic,
+            Candidate(plain, method=METHODS[plain] + too_narrow),
+            Candidate(TwoWayFixedEffects, method=METHODS[TwoWayFixedEffects] + too_narrow, may_lead=False),
+        ],
+    )
+
+
+def _doses(design: Design, given: Mapping[str, Any]) -> Plan:
+    switchers = Candidate(ChaisemartinDHaultfoeuille, _horizon(design))
+    if not design.n_never and len(design.starts) == 1 and "treatment" in given:
+        reason = "All units start together, with different doses, and none stays untreated."
+        return Plan(reason, [Candidate(HeterogeneousAdoptionDiD), _benchmark()])
+    reason = "Units start once and keep their dose, and doses differ, so the effect may depend on the dose."
+    controls = _controls(design, given)
+    curve = Candidate(ContinuousDiD, controls | ({"discrete": True} if design.n_doses <= _LEVELS else {}))
+    if "treatment" in given:
+        return Plan(reason, [curve, switchers, _benchmark()])
+    at_all = [Candidate(CallawaySantAnna, controls), Candidate(ImputationDiD), _benchmark()]
+    ignoring = (replace(c, method=f"ignores the dose, and {c.description}", may_lead=False) for c in at_all)
+    return Plan(reason, [curve, *ignoring])
+
+
+def _switching(design: Design, given: Mapping[str, Any]) -> Plan:
+    reason = (
+        "The treatment does not just go from 0 to 1 and stay there, so units have no single date of "
+        "adoption, and an earlier treatment may still have an effect."
+    )
+    instant = "uses every change, and assumes that past treatments have no effect"
+    return Plan(
+        reason,
+        [
+            Candidate(ChaisemartinDHaultfoeuille, _horizon(design)),
+            Candidate(ChaisemartinDHaultfoeuille, {"switches": "all"}, "instant", instant, False),
+            _benchmark(),
+        ],
+    )
+
+
+def _benchmark() -> Candidate:
+    method = f"{METHODS[TwoWayFixedEffects]}, which can mislead where effects differ"
+    return Candidate(TwoWayFixedEffects, method=method, may_lead=False)
+
+
+def _controls(design: Design, given: Mapping[str, Any]) -> dict[str, Any]:
+    is_short = design.n_never < ENOUGH_NEVER and len(design.starts) > 1 and "control_group" not in given
+    return {"control_group": "not_yet_treated"} if is_short else {}
+
+
+def _horizon(design: Design) -> dict[str, Any]:
+    return {"n_effects": min(HORIZON, design.n_periods - int(design.starts[0]))}

@@ -1,0 +1,250 @@
+"""`report`: from data and their roles to a finished analysis."""
+
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from html import escape
+from numbers import Integral
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import diffdiff
+from diffdiff import parameters as p
+from diffdiff import progress as bar
+from diffdiff.data.conley import Conley
+from diffdiff.data.roles import Roles
+from diffdiff.data.survey_design import SurveyDesign
+from diffdiff.errors import Notes, ParameterError
+from diffdiff.files.table import notes_of
+from diffdiff.reporting import checking, describing, estimating
+from diffdiff.reporting.analysis import Analysis, is_for_all_fits
+from diffdiff.reporting.blocks import Block, Piece, Text, Tile
+from diffdiff.reporting.design import Design
+from diffdiff.reporting.page import Page, every_note
+from diffdiff.reporting.plan import BY_NAME, Plan, plan_for
+from diffdiff.reporting.script import Script
+from diffdiff.reporting.words import number, span
+from diffdiff.results.base import Results
+from diffdiff.results.summary import level
+from diffdiff.vocabulary import CONLEY, VOCABULARY, documented
+
+RULES = {
+    **{name: parameter.rule for name, parameter in VOCABULARY.items()},
+    **dict.fromkeys(("unit", "time", "dose"), p.optional(p.COLUMN)),
+    **{name: p.optional(VOCABULARY[name].rule) for name in ("control_group", "method", "n_bootstrap")},
+    "vcov": p.optional(p.either(p.TEXT, CONLEY)),
+    "estimator": p.optional(p.one_of(*BY_NAME)),
+    "title": p.optional(p.TEXT),
+}
+_OWN = "estimator", "title", "random_state", "progress"  # those that no fit is given as they are
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Report:
+    """A finished analysis, as `report` returns it. It holds no copy of the data.
+
+    Attributes
+    ----------
+    design : str
+        "one date", "staggered", "few treated units", "doses" or "switching".
+    results : results
+        Those of the estimator that gives the answer.
+    notes : tuple of str
+        Every note of every step.
+    code : str
+        The Python that reproduces it.
+    """
+
+    design: str
+    results: Results
+    notes: tuple[str, ...]
+    code: str
+    _html: str = field(repr=False)
+    _finding: str
+
+    def to_html(self) -> str:
+        """The whole page."""
+        return self._html
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the page as one HTML file, which needs no other."""
+        check_name(path)
+        Path(path).expanduser().write_text(self._html, encoding="utf-8")
+
+    def __repr__(self) -> str:
+        return f"Design: {self.design}. Estimator: {self.results.estimator}.\n{self._finding}"
+
+    def _repr_html_(self) -> str:
+        """In a frame of its own, so that its style does not touch the notebook's."""
+        page = escape(self._html.replace("<nav>", "<nav hidden>", 1))
+        size = "width:100%;height:45rem;border:0"
+        return f'<iframe sandbox title="Report" style="{size}" srcdoc="{page}"></iframe>'
+
+
+def check_name(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() not in ("", ".html", ".htm"):
+        raise ParameterError(
+            f"A report is an HTML page, so {Path(path).name!r} should end in .html. For a PDF, print it "
+            "from a browser."
+        )
+
+
+def report(
+    df: Any,
+    *,
+    outcome: str | None = None,
+    unit: str | None = None,
+    time: str | None = None,
+    first_treat: str | None = None,
+    treatment: str | None = None,
+    treated: str | None = None,
+    post: str | None = None,
+    dose: str | None = None,
+    covariates: Sequence[str] | str | None = None,
+    weights: str | None = None,
+    cluster: Sequence[str] | str | None = None,
+    survey: SurveyDesign | None = None,
+    vcov: str | Conley | None = None,
+    anticipation: float = 0,
+    panel: bool = True,
+    estimator: str | None = None,
+    control_group: str | None = None,
+    method: str | None = None,
+    n_bootstrap: int | None = None,
+    title: str | None = None,
+    missing: str = "drop",
+    rank_deficient_action: str = "warn",
+    alpha: float = 0.05,
+    random_state: p.RandomState = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> Report:
+    """Describe a design, choose its estimator, estimate the effect and examine it, all on one page.
+
+    Parameters
+    ----------
+    df : pandas, Polars or Arrow frame
+        The data, in long form. It is never changed.
+    unit : str, optional
+        Column with each row's unit. Without it the rows are repeated cross-sections.
+    time : str, optional
+        Column with each row's period. Only `treated` with `post` can do without it.
+    treatment : str, optional
+        In place of `first_treat`: column with the treatment in each period. It may be a dose, and may switch
+        off.
+    dose : str, optional
+        With `first_treat`: column with each unit's dose.
+    estimator : str, optional
+        The name of the estimator that gives the answer. By default the design decides.
+    control_group : {"never_treated", "not_yet_treated"}, optional
+        Who the cohorts are compared with, in that estimator.
+    method : {"dr", "ipw", "reg"}, optional
+        How covariates enter it: doubly robust, by propensity weights, or by outcome regression.
+    n_bootstrap : int, optional
+        Its bootstrap draws.
+    vcov : str or Conley, optional
+        Its variance by name; or, for every fit, spatial standard errors.
+    title : str, optional
+        Of the page.
+    random_state : int or numpy generator, default 0
+        Seeds all draws.
+
+    Returns
+    -------
+    Report
+        Write it with ``save("report.html")``. A notebook shows it.
+
+    Examples
+    --------
+    >>> import diffdiff as dd
+    >>> df = dd.datasets.make_staggered(effect=2.0, random_state=0)
+    >>> page = dd.report(df, outcome="outcome", unit="unit", time="time", first_treat="first_treat")
+    >>> page.design, page.results.estimator
+    ('staggered', 'CallawaySantAnna')
+    """
+    options = {name: value for name, value in locals().items() if name in RULES}
+    return analyse(df, options, "# df holds your data.")
+
+
+report.__doc__ = documented(
+    report.__doc__ or "", list(inspect.signature(report).parameters), VOCABULARY, "Returns"
+)
+
+
+def analyse(df: Any, options: Mapping[str, Any], loading: str) -> Report:
+    """`options` are any of `report`'s, and `loading` is the code that gives `df`."""
+    defaults = {
+        name: each.default for name, each in inspect.signature(report).parameters.items() if name != "df"
+    }
+    p.check(options := defaults | dict(options), RULES)
+    options |= {"panel": False} if options["unit"] is None else {}
+    given = {
+        name: value
+        for name, value in options.items()
+        if name not in _OWN and value != defaults[name] and value not in ([], ())
+    }
+    state = options["random_state"]
+    seed = int(state) if isinstance(state, Integral) else p.seed(state)
+    with Notes.issued() as notes, bar.shown(options["progress"]):
+        design = Design.read(df, Roles.of(SimpleNamespace(**given)), options["missing"])
+        plan = plan_for(design, given)
+        plan = plan.led_by(options["estimator"]) if options["estimator"] else plan
+        roles = {
+            name: value for name, value in given.items() if is_for_all_fits(name, value) and name != "panel"
+        }
+        analysis = Analysis(df, design, given, seed, options["progress"], Script(loading, roles, [""]), notes)
+        analysis.lead(plan)
+        analysis.script.add("print(results.summary())")
+        return _write(analysis, plan, options)
+
+
+def _write(analysis: Analysis, plan: Plan, options: Mapping[str, Any]) -> Report:
+    results, notes = analysis.main.results, analysis.notes
+    headline, page = _headline(analysis), Page(notes)
+    parts: dict[str, Callable[[Analysis], Iterable[Piece]]] = {
+        "The design": describing.the_design,
+        "The estimator": partial(describing.the_estimator, plan=plan, is_chosen=bool(options["estimator"])),
+        "The effect": estimating.the_effect,
+        "Other estimators": partial(estimating.other_estimators, plan=plan),
+        "Event study": estimating.the_event_study,
+        "Pre-trend test": checking.the_pretrend_test,
+        "Power of the test": checking.its_power,
+        "Sensitivity (HonestDiD)": checking.the_breakdown_value,
+        "Bacon weights": checking.the_bacon_weights,
+    }
+    bar.stage("Report", len(parts))
+    for title, part in parts.items():
+        page.add(title, partial(part, analysis))
+        bar.advance(1)
+    sources = {"The file": notes_of(analysis.df), "The report": notes.texts, **analysis.by_source}
+    every = tuple(dict.fromkeys(text for texts in sources.values() for text in texts))
+    page.tiles.append(Tile("Notes", f"{len(every):,}", "on the data and the fits"))
+    page.add("Notes", partial(every_note, sources))
+    page.add("Reproduce it", lambda: [Text(str(analysis.script), tag="pre")])
+    title = options["title"] or f"The effect of the treatment on {results._outcome}"
+    subtitle = f"Difference-in-differences · {results.estimator}"
+    return Report(
+        design=str(analysis.design.kind),
+        results=results,
+        notes=every,
+        code=str(analysis.script),
+        _html=page.html(title, subtitle, headline, f"Made with diffdiff {diffdiff.__version__}"),
+        _finding=estimating.in_plain_words(analysis),
+    )
+
+
+def _headline(analysis: Analysis) -> list[Block]:
+    effect = analysis.main.results._headline
+    interval = f"{level(effect.alpha)} interval: {span(effect)}" if effect.se > 0 else "no interval"
+    cautions = list(estimating.cautions(analysis))
+    for text in cautions:
+        analysis.notes.warn(text)
+    return [
+        Text(number(effect.estimate, effect), "estimate"),
+        Text(interval, "interval"),
+        Text(estimating.in_plain_words(analysis), "finding"),
+        *(Text(text, "caution") for text in cautions),
+    ]

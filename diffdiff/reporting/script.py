@@ -1,0 +1,48 @@
+"""The Python that reproduces a report, written as its steps are taken."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, is_dataclass
+from typing import Any
+
+import numpy as np
+
+_WIDTH = 88
+
+
+@dataclass
+class Script:
+    loading: str  # the lines that give `df`
+    roles: Mapping[str, Any]  # what the fits share
+    lines: list[str] = field(default_factory=list)
+
+    def add(self, *lines: str) -> None:
+        self.lines += lines
+
+    def add_fit(self, target: str, cls: type, options: Mapping[str, Any], data: str) -> None:
+        """A fit, whose results go to `target`."""
+        shares = all(name in options and options[name] is value for name, value in self.roles.items())
+        own = {name: value for name, value in options.items() if not (shares and name in self.roles)}
+        self.add(call(f"{target} = dd.{cls.__name__}", ["**roles"] * shares, own, f".fit({data}).results_"))
+
+    def __str__(self) -> str:
+        head = ["import diffdiff as dd", "", self.loading, call("roles = dict", [], self.roles)]
+        return "\n".join([*head, *self.lines, ""])
+
+
+def call(function: str, first: list[str], options: Mapping[str, Any], after: str = "") -> str:
+    """On one line if it fits, and else with an argument on each."""
+    arguments = [*first, *(f"{name}={literal(value)}" for name, value in options.items())]
+    line = f"{function}({', '.join(arguments)}){after}"
+    if len(line) <= _WIDTH or not options:
+        return line
+    inner = ", ".join(arguments)
+    lines = [inner] if len(inner) + 4 <= _WIDTH else [f"{argument}," for argument in arguments]
+    return "\n".join([f"{function}(", *(f"    {each}" for each in lines), f"){after}"])
+
+
+def literal(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(literal, value))}]"
+    if is_dataclass(value):
+        return f"dd.{value!r}"
+    return repr(value.item() if isinstance(value, np.generic) else value)
