@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-oldest benchmark pictures clean
+.PHONY: demo test lint test-oldest benchmark pictures screenshots clean
 
 demo: .venv/with-examples
 	$(BIN)/python examples/castle.py
@@ -32,8 +32,12 @@ benchmark:
 pictures: .venv/with-examples
 	$(BIN)/python docs/pictures.py
 
+# Needs Chromium on the PATH.
+screenshots: .venv/with-browser
+	$(BIN)/python docs/screenshots.py
+
 clean:
-	rm -rf .venv .venv-oldest .venv-benchmarks build dist castle_event_study.png event_study.png
+	rm -rf .venv .venv-oldest .venv-benchmarks build dist castle_event_study.png castle_report.html event_study.png
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("diffdiff needs Python 3.11 or newer" if sys.version_info < (3, 11) else 0)'

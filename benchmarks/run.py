@@ -21,6 +21,7 @@ import doses
 import few_treated
 import heterogeneity
 import pandas as pd
+import reports
 from regressions import BESIDE_PEERS, LONG_FITS, OPTIONS
 from staggered import BESIDE_PEER, GROWING
 from workloads import PACKAGES, Answer, Workload, with_diffdiff
@@ -221,6 +222,13 @@ def sensitivity() -> Iterator[list[str]]:
         yield [name, *(cost(measure(fit, diagnostics.NO_DATA)) for fit in fits)]
 
 
+def report() -> Iterator[list[str]]:
+    yield ["design", "10,000 rows", "a million rows", "time grows by"]
+    for name, job in reports.DESIGNS.items():
+        small, large = (measure(reports.page, replace(job, n_units=n)) for n in (1_000, 100_000))
+        yield [name, cost(small), cost(large), f"{large.seconds / small.seconds:.1f}"]
+
+
 def main() -> None:
     every = peers, growth, long, regressions, options, long_regressions, staggered, staggered_growth
     checks = diagnostics_peers, sensitivity, diagnostics.coverage, diagnostics.power
@@ -228,6 +236,7 @@ def main() -> None:
     dosed, variances = (doses_peers, doses_growth, doses.recovery), (surveys, spatial, spatial_peer)
     learned = heterogeneity.forests, heterogeneity.confounding
     tables = {table.__name__: table for table in (*every, *few, *dosed, *learned, *variances, *checks)}
+    tables |= {"report": report, "reading": reports.reading}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
     chosen = parser.parse_args().tables or list(tables)

@@ -12,11 +12,14 @@ import diffdiff as dd
 warnings.simplefilter("ignore", dd.DiDWarning)  # the summary lists each warning among its notes
 
 states = castle.load_pandas().data
-estimator = dd.CallawaySantAnna(outcome="l_homicide", unit="sid", time="year", treatment="post")
-results = estimator.fit(states).results_
+roles = {"outcome": "l_homicide", "unit": "sid", "time": "year", "treatment": "post"}
+results = dd.CallawaySantAnna(**roles).fit(states).results_
 print(results.summary())
 
 ax = results.plot()
 ax.set(xlabel="Years since the law", ylabel="Effect on the log homicide rate")
 ax.figure.savefig("castle_event_study.png", dpi=200)
-print("\nSaved the event study as castle_event_study.png")
+
+report = dd.report(states, **roles, title="Castle-doctrine laws and homicide")
+report.save("castle_report.html")
+print("\nSaved the event study as castle_event_study.png, and the whole analysis as castle_report.html")

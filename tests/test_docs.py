@@ -45,3 +45,4 @@ def test_the_demo(capsys):
     runpy.run_path(str(ROOT / "examples" / "castle.py"))
     assert "0.0194      0.0384" in capsys.readouterr().out
     assert Path("castle_event_study.png").read_bytes().startswith(b"\x89PNG")
+    assert '"estimate">0.019<' in Path("castle_report.html").read_text("utf-8")

@@ -54,8 +54,8 @@ def _unicode_form(data: bytes) -> str | None:
 
 
 def _code_page(data: bytes, form: Form) -> str:
-    """The one that spells the wanted names; and of several, that whose text looks least garbled."""
-    from charset_normalizer.md import mess_ratio
+    """The one that spells the wanted names; and of several, that whose words look most like a language."""
+    import chardet
 
     pages = [page for page in _CODE_PAGES if _decodes(data, page)]
     if not pages:
@@ -67,7 +67,13 @@ def _code_page(data: bytes, form: Form) -> str:
     stretch = data[max(start.start() - 100, 0) if start else 0 :][: 16 * _HEAD]
     words = (word for word in re.split(rb"[\x00-\x2f;]+", stretch) if not word.isascii())
     sample = b" ".join(list(dict.fromkeys(words))[:_WORDS])
-    return min(pages, key=lambda page: round(mess_ratio(sample.decode(page, "ignore"), 10), 1))
+    if not re.search(r"(?![a-zµ])[^\W\d²³]", sample.decode(pages[0], "ignore").lower()):
+        return pages[0]  # signs alone, such as £, tell nothing
+    likeliest = chardet.detect(
+        sample, include_encodings=pages, no_match_encoding=pages[0], compat_names=False
+    )
+    words_read = sample.decode(likeliest["encoding"] or pages[0], "ignore")
+    return next((page for page in pages if sample.decode(page, "ignore") == words_read), pages[0])
 
 
 def _decodes(data: bytes, encoding: str) -> bool:

@@ -15,7 +15,8 @@ def reading(kind: str) -> Iterator[None]:
         raise
     except ImportError as error:
         raise ImportError(
-            f"Reading {kind} files needs diffdiff's `files` extra, or: pip install openpyxl xlrd pyarrow"
+            f"Reading {kind} files needs diffdiff's `files` extra, or: pip install openpyxl python-calamine "
+            "pyarrow"
         ) from error
     except Exception as error:
         cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__

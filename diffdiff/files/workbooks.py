@@ -14,9 +14,11 @@ from diffdiff.files.names import holds_all, loosely
 
 
 def read_sheet(file: IO[bytes], form: Form, notes: Notes) -> list[Row]:
+    engine = "openpyxl" if file.read(2) == b"PK" else "calamine"  # .xlsx, or the older .xls
+    file.seek(0)
     with reading("Excel"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and rules that it does not keep
-        with pd.ExcelFile(file) as book:
+        with pd.ExcelFile(file, engine) as book:
             names = list(map(str, book.sheet_names))
             if form.sheet is not None:
                 return _rows(book, _named(form.sheet, names))
@@ -47,7 +49,7 @@ def _with_the_table(heads: dict[str, list[Row]], form: Form) -> str:
 
 
 def _rows(book: pd.ExcelFile, sheet: str, n_rows: int | None = None) -> list[Row]:
-    grid = book.parse(sheet, header=None, dtype=object, na_filter=False, nrows=n_rows)
+    grid = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False, nrows=n_rows)
     return [(number, list(map(_as_text, row))) for number, row in enumerate(grid.to_numpy().tolist(), 1)]
 
 

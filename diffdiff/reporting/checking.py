@@ -103,7 +103,7 @@ def the_breakdown_value(analysis: Analysis) -> Iterator[Piece]:
             f"{target}. It stays clear of 0 unless the gap in trends changes, from one period to the next, "
             f"by {breakdown:.2f} times its largest change before the start. That is the breakdown value."
         )
-    remark = "times the largest earlier gap" if breakdown else "not significant to begin with"
+    remark = "times the largest earlier change in the gap" if breakdown else "not significant to begin with"
     yield Tile("Breakdown value", f"{breakdown:.2f}", remark)
     rows = [["m", f"robust {level(honest.alpha)} interval"]]
     for m, lower, upper in honest.table[["lower", "upper"]].itertuples():

@@ -132,7 +132,7 @@ class Comparison:
 
     @property
     def _subject(self) -> str:
-        outcomes = {fit._outcome for fit in self._fits.values()}
+        outcomes = {fit._outcome_name for fit in self._fits.values()}
         return f"Effect on {outcomes.pop()}" if len(outcomes) == 1 else "Effect"
 
     def _studies(self) -> dict[Hashable, Effects]:
@@ -153,7 +153,7 @@ class Comparison:
             for row, style in zip(rows, styles, strict=True)
         )
         headline = self._pair(names.pop() if len(names) == 1 else "Effect", rows, styles)
-        facts = {
+        facts: dict[str, Sequence[str]] = {
             "Outcome": [dict(fit._settings).get("Outcome", "") for fit in fits],
             "Estimator": [fit.estimator for fit in fits],
             **({} if self._level else {"Level": [level(fit.alpha) for fit in fits]}),
@@ -172,9 +172,9 @@ class Comparison:
         """Each column's number format. The fits of one outcome share theirs."""
         if self._digits is not None:
             return [f"z,.{self._digits}f"] * len(self._fits)
-        fits = self._fits.values()
-        alike = ([(other.att, other.se) for other in fits if other._outcome == fit._outcome] for fit in fits)
-        return [number_format(*np.array(each).T) for each in alike]
+        frame, outcomes = self.to_frame(), np.array([fit._outcome_name for fit in self._fits.values()])
+        alike = (frame[outcomes == outcome] for outcome in outcomes)
+        return [number_format(each["estimate"].to_numpy(), each["se"].to_numpy()) for each in alike]
 
     def _pair(self, label: str, rows: Sequence[Any], styles: list[str]) -> list[list[str]]:
         """Estimates above their standard errors. A row is None where a fit has none."""

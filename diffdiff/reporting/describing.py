@@ -79,7 +79,7 @@ def _timing(design: Design) -> str:
         for group in (design.n_periods, 0)
         if (n := design.sizes[group])
     ]
-    return f"{does}. {' and '.join(others) or 'No other unit is in the data'}."
+    return f"{does}. Of the others, {' and '.join(others)}." if others else f"{does}. There are no others."
 
 
 def _completeness(design: Design) -> str:
@@ -110,7 +110,8 @@ def _baseline(design: Design) -> Iterator[Text | Wide]:
     if table.empty:
         yield Text(f"There are no two groups to compare in the periods before {first}.", "absent")
         return
-    sides = ["treated", "never treated"] if design.n_never else ["first cohort", "later cohorts"]
+    adopters = "switchers" if design.switches else "treated"
+    sides = [adopters, "never treated"] if design.n_never else ["first cohort", "later cohorts"]
     rows = [["", *sides, "gap in s.d."]]
     for name, one, other, sd in table[:_ROWS].itertuples():
         rows.append(

@@ -141,7 +141,7 @@ class Design:
         return ends[group] if group in ends else label_text(self.periods[group])
 
     def pools(self, most: int) -> list[Ints]:
-        """The cohorts, with neighbours pooled if there are too many; then the always and the never treated."""
+        """The cohorts, with neighbours pooled if they are many; then the always and the never treated."""
         ends = [np.array([group]) for group in (0, self.n_periods) if self.sizes[group]]
         return [*np.array_split(self.starts, min(len(self.starts), most)), *ends]
 
@@ -158,7 +158,7 @@ class Design:
 
     @cached_property
     def baseline(self) -> pd.DataFrame:
-        """The means, before any change, of the adopters and the never treated; or of first and later ones."""
+        """Means before any change: of the adopters and the never treated, or of first and later ones."""
         group, early = self._row_group, self.reader.period < self.starts[0]
         cut = self.n_periods if self.n_never else self.starts[0] + 1
         sides = [np.flatnonzero(early & rows) for rows in ((group > 0) & (group < cut), group >= cut)]

@@ -33,7 +33,7 @@ def is_per_unit(results: Any, analysis: Analysis) -> bool:
 
 def in_plain_words(analysis: Analysis) -> str:
     results = analysis.main.results
-    effect, outcome = results._headline, results._outcome
+    effect, outcome = results._headline, results._outcome_name
     if np.isnan(effect.estimate):
         return f"The effect on {outcome} could not be estimated. The notes say why."
     size = number(abs(effect.estimate), effect)
@@ -63,16 +63,17 @@ def cautions(analysis: Analysis) -> Iterator[str]:
 
 
 def the_effect(analysis: Analysis) -> Iterator[Piece]:
-    results, script = analysis.main.results, analysis.script
+    results, design, script = analysis.main.results, analysis.design, analysis.script
     rows = [results._headline.to_frame("Effect")]
     text: list[Block] = [Text(_meaning(analysis), "lead")]
     pictures: list[Block] = []
-    if not (baseline := analysis.design.baseline).empty:
+    if not (baseline := design.baseline).empty:
         mean, sd = baseline["first"].iloc[0], baseline["sd"].iloc[0]
+        among = "in the first cohort" if not design.n_never else "among those whose treatment later changed"
         text.append(
             Text(
-                f"For scale: before anyone's treatment began, {results._outcome} averaged {number(mean)} "
-                f"among the treated, and its standard deviation within the groups was {number(sd)}."
+                f"For scale: before period {design.name_of(design.starts[0])}, {results._outcome_name} "
+                f"averaged {number(mean)} {among}, with a standard deviation of {number(sd)} within groups."
             )
         )
     if isinstance(results, SyntheticResults):
@@ -166,7 +167,9 @@ def the_event_study(analysis: Analysis) -> Iterator[Piece]:
 
 def _meaning(analysis: Analysis) -> str:
     results = analysis.main.results
-    effect = f"The estimate, {number(results.att, results._headline)}, is in the units of {results._outcome}."
+    effect = (
+        f"The estimate, {number(results.att, results._headline)}, is in the units of {results._outcome_name}."
+    )
     if isinstance(results, RatioResults) or is_per_unit(results, analysis):
         return f"{effect} It is the average effect {_PER_UNIT}, on those whose treatment changes."
     return f"{effect} It is the average effect on the treated, over their periods from the start on."

@@ -224,7 +224,7 @@ def _write(analysis: Analysis, plan: Plan, options: Mapping[str, Any]) -> Report
     page.tiles.append(Tile("Notes", f"{len(every):,}", "on the data and the fits"))
     page.add("Notes", partial(every_note, sources))
     page.add("Reproduce it", lambda: [Text(str(analysis.script), tag="pre")])
-    title = options["title"] or f"The effect of the treatment on {results._outcome}"
+    title = options["title"] or f"The effect of the treatment on {results._outcome_name}"
     subtitle = f"Difference-in-differences · {results.estimator}"
     return Report(
         design=str(analysis.design.kind),

@@ -117,7 +117,7 @@ class Results(Findings):
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._outcome
+        return self._outcome_name
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -134,7 +134,7 @@ class Results(Findings):
         return self.to_dict().get({"N": "n_obs", "r2": "r_squared"}.get(key, key))
 
     @property
-    def _outcome(self) -> str:
+    def _outcome_name(self) -> str:
         return dict(self._settings).get("Outcome", "").partition(", weighted by ")[0]
 
     @property

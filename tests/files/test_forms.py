@@ -1,0 +1,36 @@
+"""However a file was saved, the command gives the clean file's JSON."""
+
+import json
+
+import pytest
+
+import diffdiff as dd
+from diffdiff.cli.main import main
+from tests.files.forms import FLAGS, FORMS, clean, text
+
+
+def printed(save, path, capsys):
+    save(clean(), path)
+    assert main(["fit", str(path), *FLAGS, "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    roles = {"outcome": "pay", "unit": "id", "time": "month", "first_treat": "first_treat"}
+    fitted = dd.CallawaySantAnna(**roles, covariates=["größe", "region"], cluster="state").fit(clean())
+    return json.loads(json.dumps(fitted.results_.to_dict() | {"df": None}))
+
+
+def test_the_clean_file_gives_the_frames_results(expected, tmp_path, capsys):
+    assert printed(text(), tmp_path / "clean.csv", capsys) == expected
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_saved_forms(form, expected, tmp_path, capsys):
+    found, expected = printed(FORMS[form], tmp_path / "data", capsys), dict(expected)
+    for name in "att", "se", "t_stat", "p_value", "conf_int":  # other ids may be summed in another order
+        assert found.pop(name) == pytest.approx(expected.pop(name), rel=1e-12)
+    # Notes name periods and levels as the file has them.
+    is_respelt = form.startswith("Stata's") or form in ("dates as %b-%y", "dates as %Y-%m", "dates as %Y.%m")
+    assert found | ({"notes": expected["notes"]} if is_respelt else {}) == expected

@@ -1,0 +1,192 @@
+"""The command line: every estimator, every kind of flag, and bad input."""
+
+import inspect
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import diffdiff as dd
+from diffdiff.cli.fit import ESTIMATORS as BY_NAME
+from diffdiff.cli.main import main
+from diffdiff.reporting.blocks import Picture
+from tests.helpers import PATHS, ROLES, estimator, surveyed
+from tests.registry import ESTIMATORS, HETEROGENEITY
+
+PLAN = {"outcome": "y", "unit": "id", "time": "t", "effect": 0.5, "n_pre": 2}
+CALLS = {cls: roles for cls, (roles, _) in ESTIMATORS.items()} | HETEROGENEITY
+CALLS |= {
+    dd.TWFEWeights: PATHS,
+    dd.AdoptionPretests: PATHS | {"treatment": "dosed", "n_bootstrap": 19, "random_state": 0},
+    dd.PlaceboTests: {"estimator": estimator(), "tests": ["fake_timing"], "shifts": [1]},
+    dd.PowerAnalysis: PLAN,
+}
+
+
+def flags(options):
+    words = []
+    for name, value in (ROLES | options if "estimator" in options else options).items():
+        if name != "estimator":
+            words += [f"--{name.replace('_', '-')}", *map(str, value if isinstance(value, list) else [value])]
+    return words
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    df, path = surveyed(160), tmp_path_factory.mktemp("cli") / "data.parquet"
+    (df := df.assign(**{"a, b": df.xt})).to_parquet(path)
+    return df, str(path)
+
+
+@pytest.fixture
+def command(data, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def command(name, *words, status=0):
+        assert main([name, data[1], *words]) == status
+        return capsys.readouterr()
+
+    return command
+
+
+def as_json(results):
+    return json.loads(json.dumps(results.to_dict(), default=str), parse_constant=lambda _: None)
+
+
+def test_every_estimator_that_takes_data_is_offered():
+    assert set(BY_NAME.values()) == set(CALLS)
+    assert {cls for cls in map(vars(dd).get, dd.__all__) if inspect.isclass(cls) and hasattr(cls, "fit")} == {
+        *CALLS,
+        dd.HonestDiD,
+        dd.PreTrendsPower,
+    }
+
+
+@pytest.mark.parametrize("cls", CALLS, ids=lambda cls: cls.__name__)
+def test_the_json_is_to_dict(data, command, cls):
+    printed = command("fit", "--estimator", cls.__name__, *flags(CALLS[cls]), "--json").out
+    strict = json.loads(printed, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
+    assert strict == as_json(cls(**CALLS[cls]).fit(data[0]).results_)
+
+
+@pytest.mark.parametrize("name", BY_NAME)
+def test_the_help_has_every_parameter(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", "--estimator", name, "--help"])
+    text = capsys.readouterr().out
+    parameters = inspect.signature(BY_NAME[name]).parameters.keys() - {"generator", "vcov"}
+    assert [each for each in parameters if f"--{each.replace('_', '-')}" not in text] == []
+
+
+@pytest.mark.parametrize(
+    ("words", "cls", "options"),
+    [
+        (["--covariates", "x,xt"], dd.CallawaySantAnna, {"covariates": ["x", "xt"]}),
+        (["--covariates", "a, b", "--covariates=x"], dd.CallawaySantAnna, {"covariates": ["a, b", "x"]}),
+        (["--covariates", "~ X + C(region)"], dd.CallawaySantAnna, {"covariates": "~ x + C(region)"}),
+        (
+            ["--no-panel", "--control_group=not_yet_treated"],
+            dd.CallawaySantAnna,
+            {"panel": False, "control_group": "not_yet_treated"},
+        ),
+        (["--panel", "False", "--alpha", "0.1"], dd.CallawaySantAnna, {"panel": False, "alpha": 0.1}),
+        (["--window", "-2", "1"], dd.StackedDiD, {"window": (-2, 1)}),
+        (["--bin-endpoints=none,1"], dd.MultiPeriodDiD, {"bin_endpoints": (None, 1)}),
+        (
+            ["--absorb", "region^t", "--cluster", "state", "t"],
+            dd.TwoWayFixedEffects,
+            {"absorb": ["region^t"], "cluster": ["state", "t"]},
+        ),
+        (
+            ["--survey-weights", "w", "--survey-strata", "stratum", "--survey-psu", "psu"],
+            dd.CallawaySantAnna,
+            {"survey": dd.SurveyDesign(weights="w", strata="stratum", psu="psu")},
+        ),
+        (
+            ["--conley-cutoff", "80", "--conley-lat", "lat", "--conley-lon", "lon"],
+            dd.CallawaySantAnna,
+            {"vcov": dd.Conley(cutoff=80, lat="lat", lon="lon")},
+        ),
+    ],
+)
+def test_flags(data, command, words, cls, options):
+    found = json.loads(
+        command("fit", *flags(ROLES), "--estimator", cls.__name__.lower(), *words, "--json").out
+    )
+    results = cls(**ROLES, **options).fit(data[0]).results_
+    assert (found["att"], found["se"], found["conf_int"]) == (results.att, results.se, list(results.conf_int))
+
+
+def test_a_formula_alone(data, command):
+    formula = "np.exp(y) ~ treated*post + `a, b` | state"
+    printed = command("fit", "--estimator", "DifferenceInDifferences", "--formula", formula).out
+    assert printed == dd.DifferenceInDifferences(formula).fit(data[0]).summary() + "\n"
+
+
+def test_tables_pictures_and_warnings(data, command):
+    printed = command(
+        "fit", *flags(ROLES), "--cluster", "region", "--aggregate", "group", "--csv", "--plot", "a.svg"
+    )
+    expected = estimator(cluster="region").fit(data[0]).results_.aggregate("group").to_frame()
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(printed.out), index_col=0), expected)
+    assert printed.err.startswith("warning: ")
+    assert "<svg" in Path("a.svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "parts"),
+    [
+        ("fit", ["--weights", "ww"], ["[ww]", "[w]"]),
+        ("fit", ["--covariates", "x", "xx"], ["[xx]"]),
+        ("fit", ["--weights", "region"], ["[region]", "numbers"]),
+        ("fit", ["--alpha", "five"], ["--alpha must be"]),
+        ("fit", ["--panel", "maybe"], ["--panel must be true or false"]),
+        ("fit", ["--dose", "dose"], ["--dose does not apply to CallawaySantAnna", "ContinuousDiD"]),
+        ("fit", ["--clustre", "state"], ["the nearest is --cluster"]),
+        ("fit", ["--outcome", "x"], ["twice"]),
+        ("fit", ["--treatment", "d"], ["exactly one of --first-treat"]),
+        ("fit", ["--estimator", "Callaway"], ["CallawaySantAnna"]),
+        ("fit", ["--base-estimator", "TROP"], ["wraps no other"]),
+        ("fit", ["--decimal", ","], ["--decimal", "Parquet"]),
+        ("fit", ["--conley-lat", "lat"], ["--conley-cutoff"]),
+        ("fit", ["--plot", "absent/a.png"], ["--plot", "folder"]),
+        ("report", ["--out", "a.pdf"], [".html"]),
+        ("report", ["--json"], ["no flag --json"]),
+    ],
+)
+def test_bad_input(command, name, words, parts):
+    printed = command(name, *flags(ROLES), *words, status=2)
+    assert (printed.out, [part for part in parts if part not in printed.err]) == ("", [])
+
+
+def test_the_data_are_never_overwritten(data, command):
+    assert "overwrite" in command("report", *flags(ROLES), "--out", data[1], status=2).err
+
+
+def test_a_report_from_a_file_ends_with_code_that_reads_it(data, tmp_path, monkeypatch, capsys):
+    from html import unescape
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Picture, "_svg", lambda self: "")
+    Path("a b.csv").write_text(
+        "Pay by year\n" + data[0].rename(columns=str.upper).to_csv(sep=";", decimal=",")
+    )
+    assert main(["report", "a b.csv", *flags(ROLES), "--decimal", ",", "--title", "A <law>"]) == 0
+    assert "report.html" in capsys.readouterr().out
+    page, names = Path("report.html").read_text("utf-8"), {}
+    assert ("<h1>A &lt;law&gt;</h1>" in page, "above the header" in page) == (True, True)
+    exec(unescape(page.partition("<pre>")[2]).partition("print(")[0], names)
+    assert names["results"].att == estimator().fit(data[0]).results_.att
+
+
+def test_as_a_program(tmp_path):
+    (path := tmp_path / "a.csv").write_text("y;id;t;g\n1,234;1;1;0\n")
+    done = subprocess.run(
+        [sys.executable, "-m", "diffdiff", "fit", path, *flags(ROLES)], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stdout) == (2, "")
+    assert (done.stderr.startswith("error: "), "--decimal" in done.stderr) == (True, True)
