@@ -166,7 +166,9 @@ def _switching(design: Design, given: Mapping[str, Any]) -> Plan:
         reason,
         [
             Candidate(ChaisemartinDHaultfoeuille, _horizon(design)),
-            Candidate(ChaisemartinDHaultfoeuille, {"switches": "all"}, "instant", instant, False),
+            Candidate(
+                ChaisemartinDHaultfoeuille, {"switches": "all", "n_placebos": 0}, "instant", instant, False
+            ),
             _benchmark(),
         ],
     )
