@@ -95,6 +95,7 @@ def test_the_help_has_every_parameter(name, capsys):
         ),
         (["--panel", "False", "--alpha", "0.1"], dd.CallawaySantAnna, {"panel": False, "alpha": 0.1}),
         (["--window", "-2", "1"], dd.StackedDiD, {"window": (-2, 1)}),
+        (["--window", "-2,1"], dd.StackedDiD, {"window": (-2, 1)}),
         (["--bin-endpoints=none,1"], dd.MultiPeriodDiD, {"bin_endpoints": (None, 1)}),
         (
             ["--absorb", "region^t", "--cluster", "state", "t"],
@@ -141,7 +142,7 @@ def test_tables_pictures_and_warnings(data, command):
     ("name", "words", "parts"),
     [
         ("fit", ["--weights", "ww"], ["[ww]", "[w]"]),
-        ("fit", ["--covariates", "x", "xx"], ["[xx]"]),
+        ("fit", ["--covariates", "x,xtt"], ["[xtt]", "[xt]"]),
         ("fit", ["--weights", "region"], ["[region]", "numbers"]),
         ("fit", ["--alpha", "five"], ["--alpha must be"]),
         ("fit", ["--panel", "maybe"], ["--panel must be true or false"]),
@@ -154,6 +155,8 @@ def test_tables_pictures_and_warnings(data, command):
         ("fit", ["--decimal", ","], ["--decimal", "Parquet"]),
         ("fit", ["--conley-lat", "lat"], ["--conley-cutoff"]),
         ("fit", ["--plot", "absent/a.png"], ["--plot", "folder"]),
+        ("fit", ["--plot", "a.pgf"], ["--plot", ".png"]),
+        ("fit", ["--max-e", "1"], ["--max-e goes with --aggregate"]),
         ("report", ["--out", "a.pdf"], [".html"]),
         ("report", ["--json"], ["no flag --json"]),
     ],
@@ -176,7 +179,8 @@ def test_a_report_from_a_file_ends_with_code_that_reads_it(data, tmp_path, monke
         "Pay by year\n" + data[0].rename(columns=str.upper).to_csv(sep=";", decimal=",")
     )
     assert main(["report", "a b.csv", *flags(ROLES), "--decimal", ",", "--title", "A <law>"]) == 0
-    assert "report.html" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert ("report.html" in printed.out, "note: Read the column [Y] as [y]" in printed.err) == (True, True)
     page, names = Path("report.html").read_text("utf-8"), {}
     assert ("<h1>A &lt;law&gt;</h1>" in page, "above the header" in page) == (True, True)
     exec(unescape(page.partition("<pre>")[2]).partition("print(")[0], names)

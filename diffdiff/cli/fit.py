@@ -4,6 +4,7 @@ import argparse
 import inspect
 import json
 import math
+import os
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -26,6 +27,11 @@ ESTIMATORS: dict[str, Any] = {
     if inspect.isclass(cls := getattr(diffdiff, name))
     and issubclass(cls, Fittable)
     and not issubclass(cls, OnEventStudy)
+}
+WINDOW = {
+    "min_e": "Its first event time.",
+    "max_e": "Its last event time.",
+    "balance_e": "Keep the cohorts that are seen this long after adoption.",
 }
 _FOR_BOTH = "random_state", "progress"  # of a wrapper and its estimator
 _NEEDS_NO_BASE = "PowerAnalysis"
@@ -88,9 +94,12 @@ def misplaced(flag: str, name: str) -> str | None:
 def run(arguments: Mapping[str, Any], classes: list[Any]) -> None:
     request = Request.of(arguments, values_of(flags(classes), arguments))
     _refuse_lacking(request.parameters)
+    window = {name: arguments[name] for name in WINDOW if arguments[name] is not None}
+    if window and arguments["aggregate"] is None:
+        raise ParameterError(f"`{next(iter(window))}` goes with `aggregate`.")
     frame, _ = request.load()
     results = _build(classes, request.resolved(list(frame.columns))).fit(frame).results_
-    effects = _aggregated(results, arguments["aggregate"])
+    effects = _aggregated(results, arguments["aggregate"], window)
     shown = results if effects is None else effects
     if arguments["plot"]:
         _save_plot(shown, arguments["plot"])
@@ -127,12 +136,12 @@ def _build(classes: list[Any], parameters: dict[str, Any]) -> Any:
     return wrapper(estimator=inner, **{name: parameters[name] for name in [*own, *both]})
 
 
-def _aggregated(results: Any, kind: str | None) -> Any:
+def _aggregated(results: Any, kind: str | None, window: Mapping[str, float]) -> Any:
     if kind is None:
         return None
     if not hasattr(results, "aggregate"):
         raise ParameterError("`aggregate` does not apply to this estimator, which has no effects by period.")
-    return results.aggregate(kind)
+    return results.aggregate(kind, **window)
 
 
 def _save_plot(shown: Any, path: str) -> None:
@@ -143,7 +152,7 @@ def _save_plot(shown: Any, path: str) -> None:
 
     figure = shown.plot().figure
     try:
-        figure.savefig(path, dpi=200)
+        figure.savefig(os.path.expanduser(path), dpi=200)
     finally:
         pyplot.close(figure)
 

@@ -6,6 +6,7 @@ import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from diffdiff.errors import ParameterError
@@ -147,8 +148,15 @@ def values_of(flags: Sequence[Flag], arguments: Mapping[str, Any]) -> dict[str, 
     return {flag.parameter: flag.value(arguments[flag.dest]) for flag in flags if flag.dest in arguments}
 
 
+def _with_number_keys(mapping: dict[str, Any]) -> dict[Any, Any]:
+    """JSON has only text for keys."""
+    return {int(key) if re.fullmatch(r"-?[1-9]\d*|0", key) else key: value for key, value in mapping.items()}
+
+
 def _literal(word: str) -> Any:
-    readers: list[Callable[[str], Any]] = [int, float, json.loads]
+    if re.fullmatch(r"0\d+", word):  # an id
+        return word
+    readers: list[Callable[[str], Any]] = [int, float, partial(json.loads, object_hook=_with_number_keys)]
     for read in readers:
         try:
             return read(word)

@@ -11,11 +11,12 @@ from typing import Any
 from diffdiff.cli import fit
 from diffdiff.cli.flags import values_of
 from diffdiff.cli.parser import REPORT_FLAGS, parse, with_flags
-from diffdiff.cli.request import Request
+from diffdiff.cli.request import Note, Request
 from diffdiff.errors import DiDWarning, ParameterError
 from diffdiff.reporting.report import analyse, check_name
 
-BAD_INPUT, INTERRUPTED = 2, 130
+FAULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_PICTURES = ".png", ".pdf", ".svg"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,7 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", DiDWarning)
-            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            warnings.showwarning = lambda text, kind, *_, **__: say(
+                "note" if kind is Note else "warning", text
+            )
             arguments, classes = parse(list(map(_as_typed, sys.argv[1:] if argv is None else argv)))
             for flag in arguments.keys() & {"out", "plot"}:
                 _check_target(flag, arguments)
@@ -48,6 +51,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        say(
+            "error",
+            f"diffdiff itself failed, with {error!r}. To see where, run: python -X dev -m diffdiff ...",
+        )
+        return FAULT
     return 0
 
 
@@ -67,6 +78,8 @@ def _check_target(flag: str, arguments: Mapping[str, Any]) -> None:
     target, source = (Path(arguments[name]).expanduser() for name in (flag, "file"))
     if target.is_dir() or not target.parent.is_dir():
         raise ParameterError(f"`{flag}` must be a file in a folder that exists; got {str(target)!r}.")
+    if flag == "plot" and target.suffix.lower() not in _PICTURES:
+        raise ParameterError(f"`plot` must end in one of {', '.join(_PICTURES)}; got {target.name!r}.")
     if target.exists() and source.exists() and target.samefile(source):
         raise ParameterError(f"`{flag}` would overwrite the data. Choose another name.")
 

@@ -42,6 +42,10 @@ class _Parser(argparse.ArgumentParser):
 def parse(words: Sequence[str]) -> tuple[dict[str, Any], list[Any]]:
     """The flags' values, and for `fit` the estimator's classes."""
     words = [re.sub(r"^--\w[\w-]*", lambda flag: flag[0].replace("_", "-"), word) for word in words]
+    # argparse would take -2,3 for a flag.
+    words = [
+        part for word in words for part in (word.split(",") if re.match(r"-\d[\d.]*,", word) else [word])
+    ]
     classes = _classes(words) if words[:1] == ["fit"] else []
     parser = _parser(classes or fit.chosen(fit.DEFAULT, None))
     arguments, unknown = parser.parse_known_args(words or ["--help"])
@@ -113,10 +117,13 @@ def _add_fit(parser: argparse.ArgumentParser, classes: list[Any]) -> None:
     formats = parser.add_mutually_exclusive_group()
     formats.add_argument("--json", action="store_true", help="Print the results as JSON.")
     formats.add_argument("--csv", action="store_true", help="Print their table as CSV.")
+    kinds = ["event_study", "group", "calendar", "simple", "dose"]
     parser.add_argument(
-        "--aggregate", metavar="KIND", help="Show the effects by event_study, group, calendar or dose."
+        "--aggregate", metavar="KIND", choices=kinds, help=f"Show more effects: {', '.join(kinds)}."
     )
-    parser.add_argument("--plot", metavar="FILE", help="Save their picture as .png, .pdf or .svg.")
+    for name, meaning in fit.WINDOW.items():
+        parser.add_argument(spelt(name), type=float, metavar="NUMBER", help=meaning)
+    parser.add_argument("--plot", metavar="FILE", help="Save the picture as .png, .pdf or .svg.")
     has_designs = (
         any(fit.takes(cls, "vcov") for cls in classes),
         any(fit.takes(cls, "survey") for cls in classes),

@@ -1,7 +1,7 @@
 """From the flags' values to a frame, and to parameters that name its columns."""
 
-import os
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +11,7 @@ import pandas as pd
 from diffdiff.cli.flags import COLUMN_ROLES, flags_of, values_of
 from diffdiff.data.conley import Conley
 from diffdiff.data.survey_design import SurveyDesign
-from diffdiff.errors import Notes, ParameterError
+from diffdiff.errors import DiDWarning, Notes, ParameterError
 from diffdiff.files.table import checked_form, format_of, read_file, read_table
 from diffdiff.parameters import listed
 from diffdiff.reporting.script import call
@@ -22,7 +22,14 @@ CONLEY_FLAGS = flags_of(Conley, "conley_")
 
 _IDS = "unit", "cluster", "absorb", "trend_groups", "strata", "psu", "by", "assignment"
 _AMOUNTS = "outcome", "treatment", "dose", "weights", "treated", "post", "eligible", "instrument"
+_TIMING = "time", "first_treat"
 _LEARNERS = re.compile(r"\w+_model|cv")  # these may name a column
+
+Read = tuple[pd.DataFrame, dict[str, Any], Notes]  # with the options that give it
+
+
+class Note(DiDWarning):
+    """What the reader recoded. It travels as a warning does, and is shown under another word."""
 
 
 @dataclass(frozen=True)
@@ -46,18 +53,14 @@ class Request:
         return cls(arguments["file"], reading, parameters, survey, conley)
 
     def load(self) -> tuple[pd.DataFrame, str]:
-        """The columns in use, and the code that reads them so."""
+        """The columns in use, and the code that reads them so. The reader's notes go to standard error."""
         frame, options, notes = self._read(self.reading)
-        if codes := self._labelled_numbers(frame):
-            frame, options, notes = self._read(
-                self.reading | {"codes": [*self.reading.get("codes", []), *codes]}
-            )
-        with Notes.issued() as issued:
-            issued.take_over(notes.texts, notes.warnings)
-        options = {"columns": list(frame.columns)} | {
-            k: v for k, v in options.items() if k != "columns" and v != []
-        }
-        return frame, call("df = dd.read_table", [repr(os.path.basename(self.path))], options)
+        if format_of(self.path) == "Stata":
+            frame, options, notes = self._with_stored_numbers(frame) or (frame, options, notes)
+        for text in notes.texts:
+            warnings.warn(text, DiDWarning if text in notes.warnings else Note, stacklevel=1)
+        options = {"columns": list(frame.columns)} | {k: v for k, v in options.items() if v != []}
+        return frame, call("df = dd.read_table", [repr(self.path)], options)
 
     def resolved(self, names: list[str]) -> dict[str, Any]:
         """The parameters, with the survey and the map, for a frame with these columns."""
@@ -72,12 +75,15 @@ class Request:
         parameters |= {"survey": SurveyDesign(**settled(self.survey))} if self.survey else {}
         return parameters | ({"vcov": Conley(**self.conley)} if self.conley else {})
 
-    def _read(self, reading: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any], Notes]:
+    def _read(self, reading: dict[str, Any]) -> Read:
         given = [pair for values in (self.parameters, self.survey, self.conley) for pair in values.items()]
         roles = [(role, value) for role, value in given if role in COLUMN_ROLES]
         columns = [value for _, value in roles if isinstance(value, str)]
         phrases = [phrase for _, value in roles if isinstance(value, list) for phrase in value]
-        phrases += [v for k, v in given if isinstance(v, str) and (k == "formula" or _LEARNERS.fullmatch(k))]
+        phrases += [value for name, value in given if name == "formula"]
+        phrases += [
+            f"`{value}`" for name, value in given if isinstance(value, str) and _LEARNERS.fullmatch(name)
+        ]
         measured = {name for role, value in roles if role not in _IDS for name in listed(value)}
         ids = [
             name for role, value in roles if role in _IDS for name in listed(value) if name not in measured
@@ -88,22 +94,26 @@ class Request:
         ids = [name for name in dict.fromkeys([*reading.get("ids", []), *ids]) if name in frame.columns]
         return frame, reading | {"ids": ids}, notes
 
-    def _labelled_numbers(self, frame: pd.DataFrame) -> list[str]:
-        """The columns of a Stata file that came as labels or dates, but whose role needs their numbers."""
-        if format_of(self.path) != "Stata":
-            return []
-        kinds = {
-            role: frame[name].dtype
-            for role, name in self.parameters.items()
-            if role in (*_AMOUNTS, "time", "first_treat")
+    def _with_stored_numbers(self, frame: pd.DataFrame) -> Read | None:
+        """Read a Stata file again, if some columns came as labels or dates but their roles need numbers."""
+        columns = {
+            role: frame[name] for role, name in self.parameters.items() if role in (*_AMOUNTS, *_TIMING)
         }
-        wrong = [role for role in _AMOUNTS if isinstance(kinds.get(role), pd.CategoricalDtype)]
-        timing = [role for role in ("time", "first_treat") if role in kinds]
-        shown = [
-            role for role in timing if kinds[role].kind == "M" or isinstance(kinds[role], pd.CategoricalDtype)
-        ]
-        is_mixed = len(shown) == 1 and any(kinds[role].kind in "iuf" for role in timing)
-        return list(dict.fromkeys(self.parameters[role] for role in [*wrong, *shown * is_mixed]))
+        labelled = [role for role, each in columns.items() if isinstance(each.dtype, pd.CategoricalDtype)]
+        roles = [role for role in labelled if role in _AMOUNTS]
+        timing = [columns[role] for role in _TIMING if role in columns]
+        n_numeric = sum(each.dtype.kind in "iuf" for each in timing)
+        are_labelled = set(_TIMING) <= set(labelled)
+        roles += _TIMING if len(timing) == 2 and (n_numeric == 1 or are_labelled) else ()
+        if not roles:
+            return None
+        codes = dict.fromkeys([*self.reading.get("codes", []), *(self.parameters[role] for role in roles)])
+        again = self._read(self.reading | {"codes": list(codes)})
+        if are_labelled:  # their numbers serve only if they match where the labels do
+            time, first = (again[0][self.parameters[role]] for role in _TIMING)
+            if not (time == first).equals(timing[0].astype(str) == timing[1].astype(str)):
+                return None
+        return again
 
 
 def _named(role: str, words: list[str], names: list[str]) -> list[str] | str:

@@ -18,6 +18,7 @@ Instants = NDArray[np.datetime64]
 
 _QUARTERS = "quarters"
 _QUARTER = re.compile(r"(?P<year>\d{4}) ?Q ?(?P<quarter>[1-4])|Q(?P<first>[1-4]) ?(?P<last>\d{4})", re.I)
+_MONTH = "(0?[1-9]|1[0-2])"
 _ISO = "ISO 8601"
 # Text is read after its separators (- / . , _) have become single spaces.
 _MONTHS = ("%Y %m", "%Ym%m", "%m %Y", "%b %Y", "%B %Y", "%Y %b", "%Y %B", "%b%Y")
@@ -48,9 +49,13 @@ def read_dates(labels: Sequence[Any], column: Column, like: Spans | None = None)
 
 
 def is_year_dot_month(labels: Sequence[Any], like: Spans | None = None) -> bool:
-    """Is this text such as "2019.9" and "2019.10", which as numbers would be out of order?"""
-    months = [isinstance(label, str) and re.fullmatch(r"\d{4}\.(0?[1-9]|1[0-2])", label) for label in labels]
-    return all(months) and (like is not None or any(len(label) == 7 for label in labels))
+    """Is this text such as "2019.9" and "2019.10", or "01.2020", which as numbers would be out of order?"""
+    if not all(isinstance(label, str) for label in labels):
+        return False
+    if all(re.fullmatch(rf"{_MONTH}\.(19|20)\d\d", label) for label in labels):
+        return True
+    are_months = all(re.fullmatch(rf"\d{{4}}\.{_MONTH}", label) for label in labels)
+    return are_months and (like is not None or any(len(label) == 7 for label in labels))
 
 
 def read_yyyymm(numbers: Floats, *, sentinels: bool = False) -> Spans | None:

@@ -1,5 +1,6 @@
 """Give each column of text its type. What one column leaves open, the file's other columns may settle."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from diffdiff.data.dates import is_year_dot_month
 from diffdiff.errors import DataError, Notes, count, examples
 from diffdiff.files.days import Days
 from diffdiff.files.form import Form
-from diffdiff.files.gaps import gaps_among_values, gaps_among_words
+from diffdiff.files.gaps import gaps_among_values, gaps_among_words, gaps_as_given, is_fault
 from diffdiff.files.layout import Cells
 from diffdiff.files.names import positions_of
 from diffdiff.files.numbers import Numerals
@@ -21,6 +22,7 @@ from diffdiff.files.numbers import Numerals
 _NEVER = "0", "0.0", "0,0", "inf", "Inf"  # among dates
 _EXACT = 2**53  # floats hold every whole number up to this
 _UNCLEAR_YEARS = range(50, 69)  # with two digits; the usual rule would put them after 2049
+_MANY = 24
 _FEW = 0.1  # a column with no larger share of words was probably meant to hold numbers
 
 
@@ -38,7 +40,7 @@ class _Column:
     def gaps(self) -> set[str]:
         """Supposing that the column holds numbers or dates."""
         return (
-            gaps_among_values(self.labels) if self._given is None else self._given.intersection(self.labels)
+            gaps_among_values(self.labels) if self._given is None else gaps_as_given(self.labels, self._given)
         )
 
     @cached_property
@@ -81,8 +83,12 @@ def typed_frame(cells: Cells, form: Form, separator: str | None, notes: Notes) -
     """`separator` is None for a workbook."""
     columns = [_Column(*pair, form.na_values) for pair in zip(cells.names, cells.columns, strict=True)]
     others = [_Column("", sample, form.na_values) for sample in cells.samples]
-    typist, ids = _Typist([*columns, *others], form, separator, notes), positions_of(form.ids, cells.names)
-    ids |= {j for j, name in enumerate(cells.names) if name in form.likely_ids}
+    typist, ids = (
+        _Typist([*columns, *others], form, separator, notes),
+        positions_of([*(form.ids or ()), *form.likely_ids], cells.names),
+    )
+    if form.na_values and all(column.gaps <= {""} for column in columns):
+        notes.warn(f"No cell that was read holds any of `na_values`: {examples(form.na_values)}.")
     frame = pd.DataFrame({j: typist.read(column, j in ids) for j, column in enumerate(columns)})
     return frame.set_axis(cells.names, axis=1)
 
@@ -119,9 +125,11 @@ class _Typist:
     def _spread(self, column: _Column, values: Any, gaps: set[str]) -> pd.Series:
         if marks := gaps - {""}:
             rows = count(column.n_rows(marks), "row")
-            self.notes.add(
-                f"Read {examples(sorted(marks))} in the column [{column.name}] as missing ({rows})."
-            )
+            text = f"Read {examples(sorted(marks))} in the column [{column.name}] as missing ({rows})."
+            if any(map(is_fault, marks)) and self.form.na_values is None:
+                self.notes.warn(f"{text} As a first treated period, that means never treated.")
+            else:
+                self.notes.add(text)
         return column.spread(values, gaps)
 
     def _numbers(self, column: _Column, is_id: bool) -> Any:
@@ -132,10 +140,18 @@ class _Typist:
         if is_id and numerals.is_ambiguous:
             return None
         values = numerals.values(self._decimal(column) if numerals.is_ambiguous else numerals.decimals[0])
-        if values.dtype == float:
-            return (
-                None if is_id and not ((abs(values) < _EXACT) & (values == np.rint(values))).all() else values
-            )
+        if (
+            is_id
+            and values.dtype == float
+            and not ((abs(values) < _EXACT) & (values == np.rint(values))).all()
+        ):
+            return None
+        if len(pd.unique(values)) < len(values) and (twins := _same_numbers(column.present, values)):
+            both = f"{examples(twins)} in the column [{column.name}]"
+            if is_id:
+                self.notes.warn(f"Kept {both} apart as ids, though they are the same number.")
+                return None
+            self.notes.add(f"Read {both} as the same number. If they are labels, list the column in `ids`.")
         is_long = values.dtype == np.int64 and max(-int(values.min()), int(values.max())) >= _EXACT
         return pd.array(values) if is_long and column.gaps else values
 
@@ -145,23 +161,26 @@ class _Typist:
             return self.form.decimal
         example = next(label for label in column.present if "." in label or "," in label)
         mark = "." if "." in example else ","
-        is_customary = mark == "." and self.separator != ";"
-        if is_customary and self.separator == "," and not self._decimals_seen:
-            return "."
+        custom = "," if self.separator == ";" else "."
         decimal = min(self._decimals_seen) if len(self._decimals_seen) == 1 else None
-        if decimal is None and not is_customary:
+        if decimal is None and not mark == custom == ".":
             raise DataError(
                 f"In the column [{column.name}], {example!r} could be {example.replace(mark, '')} or "
                 f"{example.replace(mark, '.')}, and nothing else in the file tells. Give the `decimal` mark: "
                 "'.' or ','."
             )
-        if decimal is None or decimal != mark:
-            reading = example.replace(mark, "") if decimal else example
-            (self.notes.add if decimal else self.notes.warn)(
+        is_usual = decimal == custom or (decimal is None and self.separator == ",")
+        decimal = decimal or "."
+        # Dozens of numbers with exactly three decimals, beside whole ones below 1,000, look like thousands.
+        n_marked = sum(mark in label for label in column.present)
+        is_odd = not is_usual or (mark == decimal and _MANY <= n_marked < len(column.present))
+        if is_odd or mark != decimal:
+            reading = example.replace(mark, "." if mark == decimal else "")
+            (self.notes.warn if is_odd else self.notes.add)(
                 f"Read {example!r} in the column [{column.name}] as {reading}. If that is wrong, give the "
                 "`decimal` mark."
             )
-        return decimal or "."
+        return decimal
 
     @cached_property
     def _decimals_seen(self) -> set[str]:
@@ -171,10 +190,14 @@ class _Typist:
         return seen if self.separator else seen - {"."}
 
     def _dates(self, column: _Column, days: Days) -> Any:
+        dates = self._in_order(column, days)
         if days.short_years:
-            self._check_century(column, days)
+            self._check_century(column, days, dates)
         if "%Y%m%d" in days.readings:
             self.notes.add(f"Read the column [{column.name}] as dates (yyyymmdd).")
+        return dates
+
+    def _in_order(self, column: _Column, days: Days) -> Any:
         given = self.form.day_first
         if days.orders and given is not None and given not in days.orders:
             raise DataError(
@@ -195,13 +218,14 @@ class _Typist:
             self.notes.add(f"Read {shown} in the column [{column.name}] as {order} first; see `day_first`.")
         return days.orders[seen.pop()]
 
-    def _check_century(self, column: _Column, days: Days) -> None:
+    def _check_century(self, column: _Column, days: Days, dates: Any) -> None:
         problem = (
             f"The dates in the column [{column.name}], such as {column.dated[0]!r}, have two-digit years"
         )
         if any(year in _UNCLEAR_YEARS for year in days.short_years):
             raise DataError(f"{problem}, whose century is unclear. Save them with four digits.")
-        self.notes.warn(f"{problem}, which were read as 1969 to 2049.")
+        first = np.datetime_as_string(dates[0], "D")
+        self.notes.warn(f"{problem}. That one was read as {first}, and all as 1969 to 2049.")
 
     def _point_out_strays(self, column: _Column) -> None:
         strays = [column.present[j] for j in column.numerals.strays()]
@@ -212,5 +236,19 @@ class _Typist:
             )
 
 
+def _same_numbers(labels: list[str], values: Any) -> list[str]:
+    """Two spellings of one number, if there are any."""
+    first: dict[Any, str] = {}
+    return next(
+        ([first[v], x] for x, v in zip(labels, values.tolist(), strict=True) if first.setdefault(v, x) != x),
+        [],
+    )
+
+
 def _are_months(labels: list[str]) -> bool:
-    return all(len(label) < 8 and "1800" <= label < "2200" for label in labels) and is_year_dot_month(labels)
+    """And no amounts such as 1500.10."""
+    return (
+        bool(labels)
+        and is_year_dot_month(labels)
+        and all(re.search(r"\b(18|19|20|21)\d\d\b", x) for x in labels)
+    )

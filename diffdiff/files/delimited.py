@@ -11,6 +11,7 @@ from diffdiff.files.form import Form
 from diffdiff.files.layout import HEAD, Row, is_value
 
 _SEPARATORS = "\t;|,"  # a tie goes to the first, as commas have other uses
+_END = "\0"  # a last line of our own, which an open quote swallows
 _DECLARED = re.compile(r'"?sep=([^"\r\n])"?[\t;,]*(\r\n|\r|\n)', re.I)  # Excel's own first line
 
 
@@ -39,13 +40,14 @@ def _reader(text: str, separator: str) -> Iterator[list[str]]:
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
-    reader, line = _reader(text, separator), 0
+    reader, line = _reader(f"{text}\n{_END}", separator), 0
     try:
         for row in reader:
             first, line = line + 1, reader.line_num  # type: ignore[attr-defined]
             if line > first:
                 _refuse_open_quote(row, separator, first)
-            yield first, row
+            if row != [_END]:
+                yield first, row
     except csv.Error as error:
         raise DataError(
             f"Row {line + 1:,} of the file cannot be read: {error}. Look there for a quote that is not "
@@ -57,8 +59,9 @@ def _refuse_open_quote(row: list[str], separator: str, number: int) -> None:
     """A field may hold line breaks, but not what looks like further rows."""
     for cell in row:
         for line in cell.splitlines()[1:]:
-            if len(fields := line.split(separator)) >= max(len(row), 2) and any(map(is_value, fields)):
+            fields = line.split(separator)
+            if line == _END or (len(fields) >= max(len(row), 2) and any(map(is_value, fields))):
                 raise DataError(
                     f"Row {number:,} of the file opens a quote that runs on into the next rows: "
-                    f"{cell[:40]!r}. Close or remove it."
+                    f"{cell.removesuffix(_END)[:40]!r}. Close or remove it."
                 )

@@ -156,6 +156,8 @@ class _Collector:
         self.lead = min(used & set(range(self.width)), default=0)
         self.leading: set[str] = set()  # what the first column holds
         self.short: list[int] = []
+        self.long: list[int] = []
+        self.n_rows = 0
         self.repeats: list[Row] = []
 
     def take_all(self, first: list[Row], rest: Iterator[Row], notes: Notes) -> None:
@@ -172,6 +174,12 @@ class _Collector:
             raise DataError("The file has a header, but no rows below it.")
         _report_skipped(self.repeats, "with the header again", notes)
         _report_skipped(pending[end:], "of totals or remarks below the table", notes)
+        if 0 < len(self.long) < self.n_rows / 2:
+            notes.warn(
+                f"{count(len(self.long), 'row')} of the file had more fields than the others (row "
+                f"{examples(self.long)}). The extra ones are empty, but check for a value that holds the "
+                "separator."
+            )
         if self.short:
             notes.warn(
                 f"{count(len(self.short), 'row')} of the file had fewer fields than the header (row "
@@ -186,6 +194,7 @@ class _Collector:
             for number, cells in rows
             if cells != self.header
         ]
+        self.n_rows += len(table)
         self.leading.update(map(itemgetter(self.lead), table))
         for column, position in zip(self.columns, self.positions, strict=True):
             column.extend(map(itemgetter(position), table))
@@ -198,6 +207,8 @@ class _Collector:
                 f"{examples(cells, 8)}. Give every column a name, and quote any value that holds the "
                 "separator; or check `separator` and `header_row`."
             )
+        if len(cells) > len(self.header):
+            self.long.append(number)
         if len(cells) < self.width:
             self.short.append(number)
         return cells + [""] * (len(self.header) - len(cells))

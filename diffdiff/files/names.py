@@ -22,6 +22,8 @@ def holds_all(names: Sequence[str], wanted: Sequence[str]) -> bool:
 
 def select(names: Sequence[str], form: Form, notes: Notes) -> list[tuple[str, int]]:
     """The name and the position of each column to read. One that was asked for takes that spelling."""
+    for name in *(form.ids or ()), *(form.codes or ()):
+        position_of(name, names)
     if not form.is_selective:
         return [(name, position) for position, name in enumerate(names)]
     wanted = list(form.columns or ())
@@ -36,7 +38,8 @@ def select(names: Sequence[str], form: Form, notes: Notes) -> list[tuple[str, in
 
 
 def positions_of(wanted: Sequence[str] | None, names: Sequence[str]) -> set[int]:
-    return {position_of(name, names) for name in wanted or ()}
+    """Of those among the columns that are read."""
+    return {position_of(name, names) for name in wanted or () if holds_all(names, [name])}
 
 
 def position_of(name: str, names: Sequence[str]) -> int:
@@ -53,10 +56,12 @@ def position_of(name: str, names: Sequence[str]) -> int:
 
 
 def _mentioned(phrase: str, names: Sequence[str]) -> list[str]:
-    """The phrase itself, if it is a column; or else its words that are."""
+    """The phrase itself if it is a column; the parts of a list; or a formula's words that are columns."""
     known = set(map(loosely, names))
     if loosely(phrase) in known:
         return [phrase]
-    words = ["".join(groups) for groups in _MENTION.findall(phrase)]
-    words += [part.strip() for part in phrase.split(",")]
+    parts = [part.strip() for part in phrase.split(",")]
+    if not re.search(r"[~+*:(^`]", phrase):
+        return parts
+    words = parts + ["".join(groups) for groups in _MENTION.findall(phrase)]
     return [word for word in words if loosely(word) in known]

@@ -19,7 +19,7 @@ def read_stata(file: IO[bytes], form: Form, notes: Notes) -> pd.DataFrame:
     chosen = select(own, form, notes)
     names, sources = [name for name, _ in chosen], [own[j] for _, j in chosen]
     as_stored = {sources[j] for j in positions_of(form.codes, names)}
-    shown = _as_shown(file, [name for name in dict.fromkeys(sources) if name not in as_stored])
+    shown = _as_shown(file, [name for name in dict.fromkeys(sources) if name not in as_stored], notes)
     dates = {name: column for name, column in shown.items() if _is_date(column, stored[name])}
 
     def meaning(name: str, source: str) -> Any:
@@ -41,13 +41,20 @@ def _read(file: IO[bytes], **options: Any) -> pd.DataFrame:
         return pd.read_stata(file, **options).reset_index(drop=True)
 
 
-def _as_shown(file: IO[bytes], names: list[str]) -> dict[str, pd.Series]:
+def _as_shown(file: IO[bytes], names: list[str], notes: Notes) -> dict[str, pd.Series]:
     """With dates and labels. Where pandas cannot give them, find the column that is at fault."""
     try:
         return dict(_read(file, columns=names).items()) if names else {}
     except DataError as error:
         if len(names) > 1:
-            return {name: _as_shown(file, [name])[name] for name in names}
+            return {name: _as_shown(file, [name], notes)[name] for name in names}
+        if "not unique" in str(error.__cause__):
+            notes.warn(
+                f"Some labels of the column [{names[0]}] repeat, so its stored numbers are its categories."
+            )
+            return {
+                names[0]: _read(file, columns=names, convert_categoricals=False)[names[0]].astype("category")
+            }
         raise DataError(
             f"The labels or dates of the column [{names[0]}] cannot be used: {error.__cause__}. To read its "
             "stored numbers, list it in `codes`."
@@ -85,6 +92,8 @@ def _labelled(name: str, shown: pd.Series, numbers: pd.Series, notes: Notes) -> 
     """Labels where they are the values, and the stored numbers where labels only explain those."""
     codes, labels = shown.cat.codes.to_numpy(), list(shown.cat.categories)
     behind = numbers.groupby(codes).first().reindex(range(len(labels))).to_numpy(float)
+    if not any(isinstance(label, str) for label in labels):
+        return shown if not shown.cat.ordered else numbers
     spelt = [read_number(label) if isinstance(label, str) else None for label in labels]
     texts = [label for label in labels if isinstance(label, str)]
     if any(number is not None and number != code for number, code in zip(spelt, behind, strict=True)):
@@ -94,14 +103,14 @@ def _labelled(name: str, shown: pd.Series, numbers: pd.Series, notes: Notes) -> 
             shown.astype(object).map(dict(zip(labels, spelt, strict=True))), downcast="signed"
         )
     if len(texts) == len(labels) and all(map(is_yes_or_no, texts)):
+        notes.add(f"Read the labels {examples(texts)} of the column [{name}] as 1 for yes and 0 for no.")
         return (
             shown.astype(object).map({text: text.strip().lower()[0] in "yt" for text in texts}).astype(float)
         )
     are_years = ((behind == 0) | ((behind >= 1800) & (behind < 2200))).all()
     is_flag = np.isin(behind, [0, 1]).all()
     if None not in spelt or len(texts) < len(labels) or are_years or is_flag:
-        if texts:
-            notes.add(f"Read the numbers in the column [{name}], and not their labels, {examples(texts, 3)}.")
+        notes.add(f"Read the numbers in the column [{name}], and not their labels, {examples(texts, 3)}.")
         return numbers
     notes.add(f"Read the column [{name}] as its labels, {examples(texts, 3)}. For its numbers, see `codes`.")
     return shown

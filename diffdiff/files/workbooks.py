@@ -1,7 +1,9 @@
 """Read the sheet of a workbook that holds the table, as rows of text."""
 
 import datetime as dt
+import re
 import warnings
+import zipfile
 from typing import IO, Any
 
 import pandas as pd
@@ -12,11 +14,18 @@ from diffdiff.files.form import Form
 from diffdiff.files.layout import HEAD, Row, looks_like_a_table
 from diffdiff.files.names import holds_all, loosely
 
+_BARE_FORMULA = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>')
+
 
 def read_sheet(file: IO[bytes], form: Form, notes: Notes) -> list[Row]:
     engine = "openpyxl" if file.read(2) == b"PK" else "calamine"  # .xlsx, or the older .xls
     file.seek(0)
     with reading("Excel"), warnings.catch_warnings():
+        if engine == "openpyxl" and _has_bare_formulas(file):
+            notes.warn(
+                "The workbook has formulas that were never calculated, which read as missing. Open it in a "
+                "spreadsheet program, and save it again."
+            )
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and rules that it does not keep
         with pd.ExcelFile(file, engine) as book:
             names = list(map(str, book.sheet_names))
@@ -27,6 +36,13 @@ def read_sheet(file: IO[bytes], form: Form, notes: Notes) -> list[Row]:
                 chosen = _with_the_table({name: _rows(book, name, HEAD) for name in names}, form)
                 notes.add(f"Read the sheet {chosen!r}, of {examples(names)}.")
             return _rows(book, chosen)
+
+
+def _has_bare_formulas(file: IO[bytes]) -> bool:
+    """A program that writes a workbook may leave out their values. Empty text is a value."""
+    with zipfile.ZipFile(file) as parts:
+        sheets = (parts.read(name) for name in parts.namelist() if name.startswith("xl/worksheets/sheet"))
+        return any(b"<f" in sheet and _BARE_FORMULA.search(sheet) for sheet in sheets)
 
 
 def _named(sheet: str | int, names: list[str]) -> str:
@@ -57,7 +73,7 @@ def _as_text(cell: Any) -> str:
     """Spelt so that it reads back as itself, since text and numbers may share a column."""
     if isinstance(cell, float):
         if cell != cell:
-            return "#N/A"  # any of a spreadsheet's errors
+            return "#ERROR"  # pandas does not tell a spreadsheet's errors apart
         text = repr(cell)
         return text + "0" * (len(text.partition(".")[2]) == 3)  # 1.234 could be a thousand
     return cell.isoformat(" ") if isinstance(cell, dt.datetime) else str(cell)

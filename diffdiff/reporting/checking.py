@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from diffdiff.diagnostics.bacon import BaconDecomposition
 from diffdiff.diagnostics.honest.honest_did import HonestDiD
 from diffdiff.diagnostics.pretrends.pretrends_power import PreTrendsPower
 from diffdiff.diagnostics.twfe_weights import TWFEWeights
-from diffdiff.errors import label_text
+from diffdiff.errors import count, label_text
 from diffdiff.inference.wald import HypothesisTest
-from diffdiff.reporting.analysis import Analysis, DoesNotApply
+from diffdiff.reporting.analysis import Analysis
 from diffdiff.reporting.blocks import Columns, Picture, Piece, Text, Tile, Wide
+from diffdiff.reporting.options import DoesNotApply
 from diffdiff.reporting.words import number, p_value, span
 from diffdiff.results.decomposition import TREATED_CONTROLS
 from diffdiff.results.estimate import Estimate
@@ -33,31 +35,31 @@ def the_pretrend_test(analysis: Analysis) -> Iterator[Piece]:
     if not (p_values := [test.p_value for test in tests.values() if not test.note]):
         yield Columns([Text("The estimates before the start cannot be tested jointly.", "absent")], [table])
         return
-    # A test of every cohort's own effects rejects far too often where a cohort is small.
-    design = analysis.design
-    has_small = design.sizes[design.starts].min() < _MANY
-    decisive = p_values[-1] if has_small else p_values[0]
-    is_failed, found = decisive < analysis.alpha, p_value(decisive)
-    if is_failed:
-        verdict = (
-            f"The groups already moved apart before the treatment ({found}). That speaks against parallel "
-            "trends, or for an effect in advance, so the estimate may be biased."
-        )
-        text = [Text(verdict, "caution")]
-    else:
+    least, alpha, design = min(p_values), analysis.alpha, analysis.design
+    found = " and ".join(dict.fromkeys(map(p_value, p_values)))
+    if least >= alpha:
+        yield Tile("Pre-trend test", p_value(p_values[0]), "no gap seen; no proof of none")
         text = [
             Text(f"No clear gap in trends shows before the treatment ({found}).", "lead"),
             Text(_NO_PROOF),
         ]
-    remarks = ["The two tests disagree."] * (min(p_values) < analysis.alpha <= max(p_values))
-    if min(p_values) < analysis.alpha and (has_small or design.n_treated_clusters < _MANY):
-        remarks.append(
-            "With small cohorts or few clusters, as here, such tests reject more often than they should."
+    else:
+        is_mixed = max(p_values) >= alpha
+        yield Tile(
+            "Pre-trend test",
+            p_value(least),
+            "one of two tests sees a gap" if is_mixed else "trends differed before",
         )
-    yield Tile(
-        "Pre-trend test", found, "trends differed before" if is_failed else "no gap seen; no proof of none"
-    )
-    yield Columns([*text, *[Text(" ".join(remarks))] * bool(remarks)], [table])
+        seen = "One of the two tests finds that the groups" if is_mixed else "The groups already"
+        verdict = (
+            f"{seen} moved apart before the treatment ({found}). That speaks against parallel trends, or "
+            "for an effect in advance, so the estimate may be biased."
+        )
+        text = [Text(verdict, "caution")]
+        sides = design.adopts, ~design.adopts
+        if min(design.sizes[design.starts].min(), *(design.n_clusters(s) for s in sides if s.any())) < _MANY:
+            text.append(Text("With small groups or few clusters, as here, such tests reject too often."))
+    yield Columns(text, [table])
 
 
 def its_power(analysis: Analysis) -> Iterator[Piece]:
@@ -72,9 +74,8 @@ def its_power(analysis: Analysis) -> Iterator[Piece]:
     counts_periods = isinstance(analysis.main.results, RatioResults) or (np.diff(timeline.values) == 1).all()
     step = "period" if counts_periods else f"unit of {timeline.column.name}"
     finding = (
-        f"A joint test of the estimates from event time {label_text(power.trend.index[0])} to the start "
-        f"would catch a steady drift of {number(power.mdv)} per {step} four times in five. Smaller drifts "
-        "slip through more often."
+        f"A joint test of the event times {_before(analysis)} would catch a steady drift of "
+        f"{number(power.mdv)} per {step} four times in five. Smaller drifts slip through more often."
     )
     cost = (
         f"That drift would add {number(bias)} to the mean effect {_after(analysis)}, which is "
@@ -133,18 +134,22 @@ def the_bacon_weights(analysis: Analysis) -> Iterator[Piece]:
         raise DoesNotApply(
             "With one start, two-way fixed effects make a single comparison, which has all the weight."
         )
-    if not design.has_units:
+    if not design.follows_units:
         raise DoesNotApply("The decomposition needs a panel, and these are cross-sections.")
     analysis.script.add("")
     bacon = analysis.fit(
-        "bacon", BaconDecomposition, analysis.options_for(BaconDecomposition), analysis.df, "df"
+        "bacon", BaconDecomposition, analysis.options.for_other(BaconDecomposition), analysis.df, "df"
     )
     analysis.script.add("print(bacon.summary())")
     weights, effect = bacon.by_type["weight"], Estimate(bacon.att, bacon.se, bacon.df, bacon.alpha)
     finding = (
         f"Two-way fixed effects give {number(bacon.att, effect)} ({span(effect)}), an average of "
-        f"{len(bacon.comparisons):,} comparisons of two groups."
+        f"{count(len(bacon.comparisons), 'comparison')} of two groups."
     )
+    if bacon.n_units < len(design.group):
+        finding = (
+            f"On the {bacon.n_units:,} of {len(design.group):,} units seen in every period, t{finding[1:]}"
+        )
     if "both_treated" not in weights.index:
         share = weights.reindex(TREATED_CONTROLS).sum()
         finding += f" Those whose controls are already treated have {share:.1%} of the weight."
@@ -181,9 +186,9 @@ def _cell_weights(analysis: Analysis) -> Iterator[Piece]:
 
 def _tests(analysis: Analysis) -> dict[str, HypothesisTest]:
     """The fit's own test; and that of the event times whose power is given, where it is another."""
-    results, window = analysis.main.results, analysis.window
-    e = window.estimate.index
-    last = e[e < -analysis.given.get("anticipation", 0)][-1]
+    results = analysis.main.results
+    e = _leads(analysis)
+    last = e[-1]
     is_by_cell = isinstance(results, StaggeredResults) and len(analysis.design.starts) > 1
     own = results._quick_pretrend_test() if isinstance(results, StaggeredResults) else results.pretrend_test
     tests = {}
@@ -195,12 +200,21 @@ def _tests(analysis: Analysis) -> dict[str, HypothesisTest]:
         analysis.script.add(
             f"print(results.aggregate('event_study', min_e={e[0]}, max_e={last}).wald_test())"
         )
-        tests[f"Event times {label_text(e[0])} to {label_text(last)}"] = leads
+        tests[f"Event times {_before(analysis)}"] = leads
     return tests
 
 
 def _level(analysis: Analysis) -> dict[str, Any]:
     return {"alpha": analysis.alpha} if "alpha" in analysis.given else {}
+
+
+def _leads(analysis: Analysis) -> pd.Index:
+    e = analysis.window.estimate.index
+    return e[e < -analysis.design.anticipation]
+
+
+def _before(analysis: Analysis) -> str:
+    return " to ".join(label_text(e).replace("-", "−") for e in _leads(analysis)[[0, -1]])
 
 
 def _after(analysis: Analysis) -> str:

@@ -39,7 +39,7 @@ def compare(
     fits : dict or list
         Results or fitted estimators, by the name of their column. Those in a list are numbered.
     event_study : bool, default False
-        Give the tables a row for each event time too.
+        Give the Markdown, LaTeX and HTML tables a row for each event time too.
     stars : bool, default False
         Mark p-values below 0.1, 0.05 and 0.01.
     digits : int, optional
@@ -210,7 +210,7 @@ class Comparison:
 def event_study_of(results: Any) -> Effects | None:
     try:
         return results.aggregate("event_study") if hasattr(results, "aggregate") else None
-    except DataError:  # a treatment that switches off has no event time
+    except (DataError, ParameterError):  # it has other aggregates, but no event time
         return None
 
 

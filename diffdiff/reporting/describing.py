@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from diffdiff.errors import count
+from diffdiff.errors import count, label_text
 from diffdiff.reporting.analysis import Analysis
 from diffdiff.reporting.blocks import Columns, Picture, Piece, Text, Tile, Wide
 from diffdiff.reporting.design import PICTURED, Design, Kind
@@ -23,7 +23,7 @@ def the_design(analysis: Analysis) -> Iterator[Piece]:
         "Design", design.kind.capitalize(), f"{n_treated} {'change' if design.switches else 'treated'}"
     )
     who = "Who is treated when."
-    if design.has_units and len(design.group) > PICTURED:
+    if design.follows_units and len(design.group) > PICTURED:
         who += f" A sample of the {len(design.group):,} units, with some from every cohort."
     start = "changed" if design.switches else "started"
     means = f"Mean outcomes by cohort. Marks are filled once the cohort's treatment has {start}."
@@ -37,20 +37,14 @@ def the_design(analysis: Analysis) -> Iterator[Piece]:
 def the_estimator(analysis: Analysis, plan: Plan, is_chosen: bool) -> Iterator[Piece]:
     """`is_chosen` says that the user named it."""
     candidate, results = analysis.main.candidate, analysis.main.results
-    choice = (
-        "You asked for"
-        if is_chosen
-        else "The report therefore uses"
-        if not analysis.passed_over
-        else "The report uses"
-    )
+    choice = "You asked for" if is_chosen else "The report uses"
     sample = map(count, (results.n_obs, results.n_units, results.n_clusters), ("row", "unit", "cluster"))
     survey = [("Survey", str(results.survey))] if results.survey else []
     yield Columns(
         [
             Text(plan.reason),
             *(
-                Text(f"{each.candidate.name} could not be used. {each.problem}", "absent")
+                Text(f"{each.candidate.name} could not be fitted. " * each.was_tried + each.problem, "absent")
                 for each in analysis.passed_over
             ),
             Text(f"{choice} {candidate.name}, which {candidate.description}.", "lead"),
@@ -84,7 +78,7 @@ def _timing(design: Design) -> str:
 
 def _completeness(design: Design) -> str:
     span = f"{design.n_periods:,} periods, {design.reader.timeline.span()}"
-    if not design.has_units:
+    if not design.follows_units:
         return f"The data are repeated cross-sections: {count(design.n_rows, 'row')} in {span}."
     n_units = len(design.group)
     absent, size = n_units * design.n_periods - design.n_pairs, f"{count(n_units, 'unit')} over {span}"
@@ -106,7 +100,7 @@ def _cohort_sizes(design: Design) -> Wide:
 
 
 def _baseline(design: Design) -> Iterator[Text | Wide]:
-    table, first = design.baseline, design.name_of(design.starts[0])
+    table, first = design.baseline, label_text(design.periods[design.onset])
     if table.empty:
         yield Text(f"There are no two groups to compare in the periods before {first}.", "absent")
         return

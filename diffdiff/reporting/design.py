@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from diffdiff.arrays import Bools, Floats, Ints, elapsed, ratio
-from diffdiff.data.columns import encode, label_order
+from diffdiff.data.columns import Column, encode, label_order
 from diffdiff.data.observations import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
-from diffdiff.errors import Notes, label_text
+from diffdiff.errors import Notes, ParameterError, label_text
 
 FEW = 10  # with fewer treated units or clusters, standard errors that rest on their spread are too small
 PICTURED = 240  # units
@@ -35,24 +35,28 @@ class Design:
     treatment: Floats  # (rows,)
     group: Ints  # (units,)
     switches: bool  # does any treatment change other than once, upward from 0?
+    anticipation: float
 
     @classmethod
-    def read(cls, df: Any, roles: Roles, missing: str) -> Self:
+    def read(cls, df: Any, roles: Roles, missing: str, anticipation: float) -> Self:
         """The fits repeat all that reading drops or recodes, so its notes are not kept."""
-        roles.timing("first_treat", "treatment", "treated")
+        if roles.timing("first_treat", "treatment", "treated") != "first_treat" and roles.dose is not None:
+            raise ParameterError(
+                "`dose` goes with `first_treat`. A `treatment` holds each period's dose itself."
+            )
         reader = Reader(read_columns(df, roles, missing, notes := Notes(), dose=True), notes)
         reader = reader.with_post_as_time() if roles.time is None else reader
         if roles.treatment is not None:
-            return cls(reader, *_follow_treatment(reader))
+            return cls(reader, *_follow_treatment(reader), anticipation)
         _, cohort, cohorts = reader.adoption()
-        group = (elapsed(reader.timeline.values, cohorts.starts[:, None]) < 0).sum(axis=1)[cohort]
+        group = np.searchsorted(reader.timeline.values, cohorts.starts)[cohort]
         is_on = reader.period >= group[reader.units.codes]
         dose = 1.0 if roles.dose is None else np.nan_to_num(reader.values("dose"), posinf=0, neginf=0)
-        return cls(reader, is_on * dose, group, False)
+        return cls(reader, is_on * dose, group, False, anticipation)
 
     @cached_property
     def kind(self) -> Kind:
-        if self.switches or (not self.is_binary and self.n_doses < 2):
+        if self.switches:
             return Kind.SWITCHING
         if not self.is_binary or "dose" in self.reader.columns:
             return Kind.DOSES
@@ -78,6 +82,10 @@ class Design:
         return "unit" in self.reader.columns
 
     @property
+    def follows_units(self) -> bool:
+        return self.has_units and self.reader.usable.roles.panel is not False
+
+    @property
     def noun(self) -> str:
         return "unit" if self.has_units else "row"
 
@@ -90,7 +98,7 @@ class Design:
     @property
     def is_panel(self) -> bool:
         """With at most one row for each unit and period."""
-        return self.has_units and self.reader.usable.roles.panel is not False and self.n_pairs == self.n_rows
+        return self.follows_units and self.n_pairs == self.n_rows
 
     @cached_property
     def is_binary(self) -> bool:
@@ -123,11 +131,25 @@ class Design:
         """(units,)."""
         return (self.group > 0) & (self.group < self.n_periods)
 
-    @cached_property
-    def n_treated_clusters(self) -> int:
-        rows = self.adopts[self.reader.units.codes]
-        counts = (len(encode(each.values[rows])[1]) for each in self.reader.usable.playing("cluster"))
-        return min(counts, default=self.n_adopters)
+    @property
+    def onset(self) -> int:
+        """The position of the first period in which anyone may respond."""
+        times = self.reader.timeline.values
+        return int((elapsed(times[self.starts[0]], times) > self.anticipation).sum())
+
+    @property
+    def cluster_columns(self) -> list[Column]:
+        usable = self.reader.usable
+        psus = [column.take(usable.rows) for column in usable.whole("psu")[:1]]
+        is_nested = usable.roles.survey is not None and usable.roles.survey.nest
+        return psus if psus and not is_nested else usable.playing("cluster")
+
+    def n_clusters(self, units: Bools) -> int:
+        """Among these units."""
+        rows = units[self.reader.units.codes]
+        return min(
+            (len(encode(each.values[rows])[1]) for each in self.cluster_columns), default=int(units.sum())
+        )
 
     def reach(self, by_rank: bool) -> tuple[float, float]:
         """The first and last event time at which enough units can be seen, if that many adopt."""
@@ -137,7 +159,8 @@ class Design:
         return float(elapsed(times[0], starts[-k])), float(elapsed(times[-1], starts[k - 1]))
 
     def name_of(self, group: int) -> str:
-        ends = {0: "always treated", self.n_periods: "never treated"}
+        is_level = self.switches and not self.is_binary
+        ends = {0: "constant but not 0" if is_level else "always treated", self.n_periods: "never treated"}
         return ends[group] if group in ends else label_text(self.periods[group])
 
     def pools(self, most: int) -> list[Ints]:
@@ -159,7 +182,7 @@ class Design:
     @cached_property
     def baseline(self) -> pd.DataFrame:
         """Means before any change: of the adopters and the never treated, or of first and later ones."""
-        group, early = self._row_group, self.reader.period < self.starts[0]
+        group, early = self._row_group, self.reader.period < self.onset
         cut = self.n_periods if self.n_never else self.starts[0] + 1
         sides = [np.flatnonzero(early & rows) for rows in ((group > 0) & (group < cut), group >= cut)]
         if not all(map(len, sides)):
@@ -177,10 +200,10 @@ class Design:
 
     def picture(self) -> pd.DataFrame:
         """Treatments by unit, group after group, and by period. Of many units, some from each group."""
-        if not self.has_units:
+        if not self.follows_units:
             groups = np.flatnonzero(self.sizes)
             grid = (np.arange(self.n_periods) >= groups[:, None]).astype(float)
-            seen = np.isfinite(self.means(np.arange(self.n_periods + 1))[groups])
+            seen = np.isfinite(self.means(np.maximum(np.cumsum(self.sizes > 0) - 1, 0)))
             return pd.DataFrame(
                 np.where(seen, grid, np.nan), list(map(self.name_of, groups.tolist())), self.periods
             )

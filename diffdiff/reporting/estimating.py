@@ -2,77 +2,38 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from diffdiff.errors import count
-from diffdiff.reporting.analysis import Analysis, Attempt, DoesNotApply
+from diffdiff.errors import label_text
+from diffdiff.reporting.analysis import Analysis, Attempt
 from diffdiff.reporting.blocks import Block, Columns, Picture, Piece, Terms, Text, Wide
-from diffdiff.reporting.design import FEW
+from diffdiff.reporting.headline import PER_UNIT, is_per_unit, meaning
+from diffdiff.reporting.options import DoesNotApply
 from diffdiff.reporting.plan import Plan
-from diffdiff.reporting.words import number, span
+from diffdiff.reporting.words import number
 from diffdiff.results.continuous import ContinuousResults
 from diffdiff.results.effects import Effects
 from diffdiff.results.estimate import Estimate
-from diffdiff.results.ratios import RatioResults
 from diffdiff.results.staggered import StaggeredResults
 from diffdiff.results.summary import Grid, Table, level, number_format
 from diffdiff.results.synthetic import SyntheticResults
 
-_PER_UNIT = "per unit of treatment"
 _ROWS = 15  # of the event study
-
-
-def is_per_unit(results: Any, analysis: Analysis) -> bool:
-    """Is `att` a slope, on a treatment that is not 0 or 1?"""
-    reads_dose = "treatment" in analysis.given and not isinstance(results, ContinuousResults)
-    return reads_dose and not analysis.design.is_binary
-
-
-def in_plain_words(analysis: Analysis) -> str:
-    results = analysis.main.results
-    effect, outcome = results._headline, results._outcome_name
-    if np.isnan(effect.estimate):
-        return f"The effect on {outcome} could not be estimated. The notes say why."
-    size = number(abs(effect.estimate), effect)
-    moved = f"{'raised' if effect.estimate >= 0 else 'lowered'} {outcome} by {size}"
-    if isinstance(results, RatioResults) or is_per_unit(results, analysis):
-        finding = f"one more unit of the treatment {moved} on average"
-        finding += ", counting its later effects too" * (results.estimator == "ChaisemartinDHaultfoeuille")
-    else:
-        finding = f"the treatment {moved} on average"
-    controls = "their synthetic control" if analysis.is_synthetic else "their controls"
-    premise = f"If the treated would otherwise have moved like {controls}, {finding}."
-    if np.isnan(effect.p_value):
-        return f"{premise} There is no standard error, so it cannot be told from chance; the notes say why."
-    lower, upper = effect.conf_int
-    if lower <= 0 <= upper:
-        return f"{premise} The data cannot tell the effect from none: anything from {span(effect)} fits them."
-    return f"{premise} Effects from {span(effect)} fit the data; an effect of 0 does not."
-
-
-def cautions(analysis: Analysis) -> Iterator[str]:
-    """What a reader of the headline alone must know."""
-    if (n := analysis.design.n_treated_clusters) < FEW and not analysis.is_synthetic:
-        noun = "cluster" if "cluster" in analysis.given else analysis.design.noun
-        yield f"With only {count(n, f'treated {noun}')}, this interval is likely to be too narrow."
-    if analysis.passed_over and not analysis.passed_over[0].problem.startswith("It does not take"):
-        yield f"{analysis.passed_over[0].candidate.name} suits this design better, but could not be fitted."
 
 
 def the_effect(analysis: Analysis) -> Iterator[Piece]:
     results, design, script = analysis.main.results, analysis.design, analysis.script
     rows = [results._headline.to_frame("Effect")]
-    text: list[Block] = [Text(_meaning(analysis), "lead")]
+    text: list[Block] = [Text(meaning(analysis), "lead")]
     pictures: list[Block] = []
     if not (baseline := design.baseline).empty:
         mean, sd = baseline["first"].iloc[0], baseline["sd"].iloc[0]
         among = "in the first cohort" if not design.n_never else "among those whose treatment later changed"
         text.append(
             Text(
-                f"For scale: before period {design.name_of(design.starts[0])}, {results._outcome_name} "
+                f"For scale: before period {design.name_of(design.onset)}, {results._outcome_name} "
                 f"averaged {number(mean)} {among}, with a standard deviation of {number(sd)} within groups."
             )
         )
@@ -94,11 +55,7 @@ def the_effect(analysis: Analysis) -> Iterator[Piece]:
         )
         text.append(Text(reading))
         pictures.append(Picture(results.plot, "The effect of each dose."))
-    elif (
-        isinstance(results, StaggeredResults)
-        and len(analysis.design.starts) > 1
-        and not analysis.design.switches
-    ):
+    elif isinstance(results, StaggeredResults) and len(design.starts) > 1 and not design.switches:
         script.add("results.aggregate('group').plot()")
         pictures.append(Picture(results.aggregate("group").plot, "The average effect on each cohort."))
     table = Wide(Table(pd.concat(rows), results.alpha))
@@ -119,7 +76,7 @@ def other_estimators(analysis: Analysis, plan: Plan) -> Iterator[Piece]:
 
     # Slopes and effects of the whole treatment are in different units, and cannot share an axis.
     effects: dict[bool, dict[str, Estimate]] = {False: {}, True: {}}
-    for candidate, results, _ in (each for each in attempts if each.results is not None):
+    for candidate, results, *_ in (each for each in attempts if each.results is not None):
         effects[is_per_unit(results, analysis)][candidate.name] = results._headline
     if isinstance(main.results, ContinuousResults) and effects[True]:
         effects[True] = {f"{main.candidate.name}, slope": main.results.acrt, **effects[True]}
@@ -128,7 +85,7 @@ def other_estimators(analysis: Analysis, plan: Plan) -> Iterator[Piece]:
         effect.to_frame(name.replace(", ", ",\n")) for name, effect in effects[per_unit].items()
     )
     subject, coverage = "Effect per unit" if per_unit else "Effect", f"{level(analysis.alpha)} "
-    captions = {False: "The effect of the treatment", True: f"The effect {_PER_UNIT}"}
+    captions = {False: "The effect of the treatment", True: f"The effect {PER_UNIT}"}
     picture = Picture(
         partial(plots.headlines, frame, subject, coverage),
         f"{captions[per_unit]}, by each estimator.",
@@ -147,10 +104,11 @@ def the_event_study(analysis: Analysis) -> Iterator[Piece]:
     study = analysis.study
     analysis.script.add("", "results.aggregate('event_study').plot()")
     onset = "a unit's first change" if analysis.design.switches else "the start of the treatment"
+    lead = label_text(analysis.design.anticipation)
     before = (
         "Those before it only show how well the method fits."
         if analysis.is_synthetic
-        else "Those before it should be near 0."
+        else f"Those {f'more than {lead} ' * (lead != '0')}before it should be near 0."
     )
     text = (
         f"Each point is the effect at some time since {onset}. {before} Thin lines are intervals for each "
@@ -165,23 +123,15 @@ def the_event_study(analysis: Analysis) -> Iterator[Piece]:
     yield Columns([Text(text), Picture(study.plot, "Effects by event time.")], [Wide(table, caption)])
 
 
-def _meaning(analysis: Analysis) -> str:
-    results = analysis.main.results
-    effect = (
-        f"The estimate, {number(results.att, results._headline)}, is in the units of {results._outcome_name}."
-    )
-    if isinstance(results, RatioResults) or is_per_unit(results, analysis):
-        return f"{effect} It is the average effect {_PER_UNIT}, on those whose treatment changes."
-    return f"{effect} It is the average effect on the treated, over their periods from the start on."
-
-
 def _side_by_side(effects: dict[str, Estimate]) -> Grid:
     estimates, errors = np.array([(each.estimate, each.se) for each in effects.values()]).T
-    style = number_format(estimates, errors, 2)
+    style = number_format(estimates, errors, 2 if (errors > 0).any() else 3)
     rows = [["", "estimate", "std. error", f"{level(next(iter(effects.values())).alpha)} interval"]]
     for name, each in effects.items():
         interval = "[{:{style}}, {:{style}}]".format(*each.conf_int, style=style) if each.se > 0 else ""
-        rows.append([name, f"{each.estimate:{style}}", f"{each.se:{style}}", interval])
+        rows.append(
+            [name, f"{each.estimate:{style}}", f"{each.se:{style}}" if each.se > 0 else "n/a", interval]
+        )
     return Grid(rows)
 
 

@@ -8,8 +8,9 @@ from html import escape
 from importlib import resources
 
 from diffdiff.errors import Notes
-from diffdiff.reporting.analysis import DoesNotApply, failure
+from diffdiff.reporting.analysis import failure
 from diffdiff.reporting.blocks import Block, Columns, Piece, Text, Tile
+from diffdiff.reporting.options import DoesNotApply
 from diffdiff.results.summary import Bullets
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -32,7 +32,7 @@ def who_is_treated(design: Design, ax: Axes) -> None:
     if len(grid) <= 60:
         ax.hlines(np.arange(1, len(grid)) - 0.5, -0.5, design.n_periods - 0.5, color="white", linewidth=0.5)
     order = "first change" if design.switches else "start"
-    ax.set(xlabel="Period", ylabel=f"Units, by their {order}" if design.has_units else "Cohort")
+    ax.set(xlabel="Period", ylabel=f"Units, by their {order}" if design.follows_units else "Cohort")
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
     keys = [

@@ -26,7 +26,7 @@ HORIZON = 5  # periods for which a switcher is followed
 _LEVELS = 10  # up to so many doses each get an effect of their own
 
 METHODS: dict[type, str] = {
-    CallawaySantAnna: "compares each cohort only with untreated units, from its last period before adoption",
+    CallawaySantAnna: "compares each cohort only with untreated units, from its last unaffected period",
     SunAbraham: "fits an effect for each cohort and period in one regression",
     ImputationDiD: "predicts untreated outcomes from all untreated rows, so it needs parallel trends in "
     "every period",
@@ -72,13 +72,14 @@ class Plan:
     reason: str
     candidates: list[Candidate]
 
-    def led_by(self, name: str) -> "Plan":
-        own = [each for each in self.candidates if each.cls is BY_NAME[name]][:1]
-        others = [replace(each, may_lead=False) for each in self.candidates if each not in own]
-        return Plan(self.reason, [replace([*own, Candidate(BY_NAME[name])][0], may_lead=True), *others])
+    def led_by(self, chosen: Candidate) -> "Plan":
+        """It keeps any options that the plan has for its class."""
+        own = next((each for each in self.candidates if each.cls is chosen.cls), chosen)
+        others = [replace(each, may_lead=False) for each in self.candidates if each is not own]
+        return Plan(self.reason, [replace(own, may_lead=True), *others])
 
 
-def plan_for(design: Design, given: Mapping[str, Any]) -> Plan:
+def plan_for(design: Design, given: Mapping[str, Any], chosen: str | None) -> Plan:
     """`given` holds the roles and options that are not at their defaults."""
     plans = {
         Kind.ONE_DATE: _one_date,
@@ -87,14 +88,19 @@ def plan_for(design: Design, given: Mapping[str, Any]) -> Plan:
         Kind.DOSES: _doses,
         Kind.SWITCHING: _switching,
     }
-    return plans[design.kind](design, given)
+    plan = plans[design.kind](design, given)
+    if chosen is None:
+        return plan
+    cls = BY_NAME[chosen]
+    return plan.led_by(Candidate(cls, _horizon(design) if cls is ChaisemartinDHaultfoeuille else {}))
 
 
 def _one_date(design: Design, given: Mapping[str, Any]) -> Plan:
-    reason = "All treated units start together, so no treated unit can serve as another's control."
+    reason = "All who start the treatment do so together, so the groups can be compared period by period."
     if "time" not in given:
         return Plan(reason, [Candidate(DifferenceInDifferences)])
     study, benchmark = Candidate(MultiPeriodDiD), Candidate(TwoWayFixedEffects, may_lead=False)
+    benchmark = _benchmark() if design.sizes[0] else benchmark  # the always treated are among its controls
     if "treated" in given:
         return Plan(reason, [study, Candidate(DifferenceInDifferences), benchmark])
     others = [Candidate(ImputationDiD), benchmark]
@@ -146,7 +152,7 @@ def _doses(design: Design, given: Mapping[str, Any]) -> Plan:
     if not design.n_never and len(design.starts) == 1 and "treatment" in given:
         reason = "All units start together, with different doses, and none stays untreated."
         return Plan(reason, [Candidate(HeterogeneousAdoptionDiD), _benchmark()])
-    reason = "Units start once and keep their dose, and doses differ, so the effect may depend on the dose."
+    reason = "Units start once and keep their dose, and the effect may depend on that dose."
     controls = _controls(design, given)
     curve = Candidate(ContinuousDiD, controls | ({"discrete": True} if design.n_doses <= _LEVELS else {}))
     if "treatment" in given:
@@ -158,8 +164,8 @@ def _doses(design: Design, given: Mapping[str, Any]) -> Plan:
 
 def _switching(design: Design, given: Mapping[str, Any]) -> Plan:
     reason = (
-        "The treatment does not just go from 0 to 1 and stay there, so units have no single date of "
-        "adoption, and an earlier treatment may still have an effect."
+        "The treatment does not just step up from 0 once and stay there, as the other estimators need. An "
+        "earlier treatment may also still have an effect."
     )
     instant = "uses every change, and assumes that past treatments have no effect"
     return Plan(
@@ -167,7 +173,11 @@ def _switching(design: Design, given: Mapping[str, Any]) -> Plan:
         [
             Candidate(ChaisemartinDHaultfoeuille, _horizon(design)),
             Candidate(
-                ChaisemartinDHaultfoeuille, {"switches": "all", "n_placebos": 0}, "instant", instant, False
+                ChaisemartinDHaultfoeuille,
+                {"switches": "all", "n_effects": 1, "n_placebos": 0},
+                "instant",
+                instant,
+                False,
             ),
             _benchmark(),
         ],

@@ -11,20 +11,25 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 import diffdiff
 from diffdiff import parameters as p
 from diffdiff import progress as bar
 from diffdiff.data.conley import Conley
 from diffdiff.data.roles import Roles
 from diffdiff.data.survey_design import SurveyDesign
-from diffdiff.errors import Notes, ParameterError
+from diffdiff.errors import DataError, Notes, ParameterError
 from diffdiff.files.table import notes_of
 from diffdiff.reporting import checking, describing, estimating
-from diffdiff.reporting.analysis import Analysis, is_for_all_fits
+from diffdiff.reporting.analysis import Analysis
 from diffdiff.reporting.blocks import Block, Piece, Text, Tile
 from diffdiff.reporting.design import Design
+from diffdiff.reporting.headline import cautions, in_plain_words
+from diffdiff.reporting.options import Options
 from diffdiff.reporting.page import Page, every_note
 from diffdiff.reporting.plan import BY_NAME, Plan, plan_for
+from diffdiff.reporting.recasting import with_suitable_roles
 from diffdiff.reporting.script import Script
 from diffdiff.reporting.words import number, span
 from diffdiff.results.base import Results
@@ -37,6 +42,7 @@ RULES = {
     **{name: p.optional(VOCABULARY[name].rule) for name in ("control_group", "method", "n_bootstrap")},
     "vcov": p.optional(p.either(p.TEXT, CONLEY)),
     "estimator": p.optional(p.one_of(*BY_NAME)),
+    "n_effects": p.optional(p.whole_number(1)),
     "title": p.optional(p.TEXT),
 }
 _OWN = "estimator", "title", "random_state", "progress"  # those that no fit is given as they are
@@ -114,6 +120,7 @@ def report(
     control_group: str | None = None,
     method: str | None = None,
     n_bootstrap: int | None = None,
+    n_effects: int | None = None,
     title: str | None = None,
     missing: str = "drop",
     rank_deficient_action: str = "warn",
@@ -145,6 +152,8 @@ def report(
         How covariates enter it: doubly robust, by propensity weights, or by outcome regression.
     n_bootstrap : int, optional
         Its bootstrap draws.
+    n_effects : int, optional
+        For how many periods it follows a treatment that switches. By default 5.
     vcov : str or Conley, optional
         Its variance by name; or, for every fit, spatial standard errors.
     title : str, optional
@@ -172,33 +181,45 @@ def report(
 report.__doc__ = documented(
     report.__doc__ or "", list(inspect.signature(report).parameters), VOCABULARY, "Returns"
 )
+_DEFAULTS = {
+    name: each.default for name, each in inspect.signature(report).parameters.items() if name != "df"
+}
 
 
 def analyse(df: Any, options: Mapping[str, Any], loading: str) -> Report:
     """`options` are any of `report`'s, and `loading` is the code that gives `df`."""
-    defaults = {
-        name: each.default for name, each in inspect.signature(report).parameters.items() if name != "df"
-    }
-    p.check(options := defaults | dict(options), RULES)
+    p.check(options := _DEFAULTS | dict(options), RULES)
     options |= {"panel": False} if options["unit"] is None else {}
-    given = {
-        name: value
-        for name, value in options.items()
-        if name not in _OWN and value != defaults[name] and value not in ([], ())
-    }
+    given = {k: v for k, v in options.items() if k not in _OWN and v != _DEFAULTS[k] and v not in ([], ())}
     state = options["random_state"]
     seed = int(state) if isinstance(state, Integral) else p.seed(state)
     with Notes.issued() as notes, bar.shown(options["progress"]):
-        design = Design.read(df, Roles.of(SimpleNamespace(**given)), options["missing"])
-        plan = plan_for(design, given)
-        plan = plan.led_by(options["estimator"]) if options["estimator"] else plan
-        roles = {
-            name: value for name, value in given.items() if is_for_all_fits(name, value) and name != "panel"
-        }
-        analysis = Analysis(df, design, given, seed, options["progress"], Script(loading, roles, [""]), notes)
+        file_notes, design = notes_of(df), _design(df, given)
+        if not options["estimator"] and (recast := with_suitable_roles(df, design, given)):
+            roles = {name: value for name, value in (given | recast.roles).items() if value is not None}
+            if (same := _same_design(recast.df, roles, design)) is not None:
+                df, given, design, loading = recast.df, roles, same, "\n".join([loading, *recast.code])
+                notes.add(recast.note)
+        plan, shared = plan_for(design, given, options["estimator"]), Options(given, seed, design)
+        script = Script(loading, {k: v for k, v in shared.essential.items() if k != "panel"}, [""])
+        analysis = Analysis(df, shared, options["progress"], script, notes, {"The file": tuple(file_notes)})
         analysis.lead(plan)
-        analysis.script.add("print(results.summary())")
+        script.add("print(results.summary())")
         return _write(analysis, plan, options)
+
+
+def _design(df: Any, given: Mapping[str, Any]) -> Design:
+    roles = Roles.of(SimpleNamespace(**given))
+    return Design.read(df, roles, given.get("missing", "drop"), given.get("anticipation", 0))
+
+
+def _same_design(df: Any, given: Mapping[str, Any], original: Design) -> Design | None:
+    """That of recast data, if they treat exactly the same rows."""
+    try:
+        design = _design(df, given)
+    except DataError:
+        return None
+    return design if np.array_equal(design.treatment != 0, original.treatment != 0) else None
 
 
 def _write(analysis: Analysis, plan: Plan, options: Mapping[str, Any]) -> Report:
@@ -219,7 +240,7 @@ def _write(analysis: Analysis, plan: Plan, options: Mapping[str, Any]) -> Report
     for title, part in parts.items():
         page.add(title, partial(part, analysis))
         bar.advance(1)
-    sources = {"The file": notes_of(analysis.df), "The report": notes.texts, **analysis.by_source}
+    sources = {"The report": notes.texts, **analysis.by_source}
     every = tuple(dict.fromkeys(text for texts in sources.values() for text in texts))
     page.tiles.append(Tile("Notes", f"{len(every):,}", "on the data and the fits"))
     page.add("Notes", partial(every_note, sources))
@@ -232,19 +253,19 @@ def _write(analysis: Analysis, plan: Plan, options: Mapping[str, Any]) -> Report
         notes=every,
         code=str(analysis.script),
         _html=page.html(title, subtitle, headline, f"Made with diffdiff {diffdiff.__version__}"),
-        _finding=estimating.in_plain_words(analysis),
+        _finding=in_plain_words(analysis),
     )
 
 
 def _headline(analysis: Analysis) -> list[Block]:
     effect = analysis.main.results._headline
     interval = f"{level(effect.alpha)} interval: {span(effect)}" if effect.se > 0 else "no interval"
-    cautions = list(estimating.cautions(analysis))
-    for text in cautions:
+    warnings = list(cautions(analysis))
+    for text in warnings:
         analysis.notes.warn(text)
     return [
         Text(number(effect.estimate, effect), "estimate"),
         Text(interval, "interval"),
-        Text(estimating.in_plain_words(analysis), "finding"),
-        *(Text(text, "caution") for text in cautions),
+        Text(in_plain_words(analysis), "finding"),
+        *(Text(text, "caution") for text in warnings),
     ]

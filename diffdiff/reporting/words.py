@@ -17,7 +17,9 @@ def number(value: float, like: Estimate | None = None) -> str:
 
 
 def span(estimate: Estimate) -> str:
-    return " to ".join(number(end, estimate) for end in estimate.conf_int)
+    return (
+        " to ".join(number(end, estimate) for end in estimate.conf_int) if estimate.se > 0 else "no interval"
+    )
 
 
 def p_value(value: float) -> str:

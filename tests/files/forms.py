@@ -129,7 +129,16 @@ FORMS = {
         f"dates as {style}": text(date_format=style)
         for style in (
             *("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y", "%B %d, %Y", "%d%b%Y", "%Y%m%d"),
-            *("%d-%b-%y", "%m/%d/%y", "%Y-%m-%dT%H:%M:%S", "%m/%d/%Y %I:%M %p", "%b-%y", "%Y-%m", "%Y.%m"),
+            *(
+                "%d-%b-%y",
+                "%m/%d/%y",
+                "%Y-%m-%dT%H:%M:%S",
+                "%m/%d/%Y %I:%M %p",
+                "%b-%y",
+                "%Y-%m",
+                "%Y.%m",
+                "%m.%Y",
+            ),
         )
     },
     "gzip": lambda df, path: df.to_csv(path, index=False, compression="gzip"),
@@ -143,6 +152,11 @@ FORMS = {
         lambda df: df.fillna({"first_treat": pd.Timestamp(1960, 1, 1)}), "tm"
     ),
     "Stata's months beside plain numbers": months_beside_plain_numbers,
+    "Stata's labels on all periods": stata(
+        by_wave,
+        None,
+        value_labels={name: {n: f"wave {n}" for n in range(7)} for name in ("month", "first_treat")},
+    ),
     "Stata's labels": stata(
         lambda df: by_wave(df).astype({"region": "category"}),
         None,

@@ -31,6 +31,6 @@ def test_saved_forms(form, expected, tmp_path, capsys):
     found, expected = printed(FORMS[form], tmp_path / "data", capsys), dict(expected)
     for name in "att", "se", "t_stat", "p_value", "conf_int":  # other ids may be summed in another order
         assert found.pop(name) == pytest.approx(expected.pop(name), rel=1e-12)
-    # Notes name periods and levels as the file has them.
-    is_respelt = form.startswith("Stata's") or form in ("dates as %b-%y", "dates as %Y-%m", "dates as %Y.%m")
-    assert found | ({"notes": expected["notes"]} if is_respelt else {}) == expected
+    if form == "Stata's labels":  # they are categories already, and not text to be read as such
+        expected["notes"] = [note for note in expected["notes"] if "[region]" not in note]
+    assert found == expected

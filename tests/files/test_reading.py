@@ -28,6 +28,11 @@ def read(tmp_path_factory):
     return read
 
 
+def in_excel(columns):
+    pd.DataFrame(columns).to_excel(file := io.BytesIO(), index=False, engine="openpyxl")
+    return lambda path: path.write_bytes(file.getvalue())
+
+
 def values(column):
     return [None if pd.isna(value) else value for value in column.tolist()]
 
@@ -52,6 +57,9 @@ def values(column):
         ("a,b\nDE,1\nNA,2\nFR,3", {"na_values": "NA"}, ["DE", None, "FR"]),
         ("a,b\nNone,1\nNA,2\nSome,3", {}, ["None", None, "Some"]),
         ("a,b\n-99,1\n5,2", {"na_values": ["-99"]}, [None, 5]),
+        ("a;b\n-99,00;1\n-99;2\n-990;3", {"na_values": "-99"}, [None, None, -990]),
+        ("a,b\n1E2,1\n10E1,2", {"ids": "a"}, ["1E2", "10E1"]),
+        ("a,b\n1,2\n3,4", {"columns": "a", "ids": "b"}, [1, 3]),
         ("a,b\nTRUE,1\nfalse,2\n,3", {}, [True, False, None]),
         ("a,b\ne\u0301,1\n\u00e9,2", {}, ["é", "é"]),
         ("a,b\n01/02/2020,1\n,2", {"day_first": True}, [DAY("2020-02-01"), None]),
@@ -86,6 +94,7 @@ def test_values(read, content, options, expected):
         ("1,2\n3,4", ["no header"]),
         ("a,b\n1,2\n3,4,5\n6,7", ["Row 3", "3 fields"]),
         ('a,b\n1,"x\n2,y\n3,z"\n4,w', ["Row 2", "quote"]),
+        ('a,b,c\n1,2,"x\n3,4', ["Row 2", "quote"]),
         ("a,b\n", ["no rows"]),
         (" \n", ["empty"]),
         (bytes(range(256)) * 4, ["not text"]),
@@ -107,6 +116,12 @@ def test_refusals(read, content, parts):
         ("a,b,c\nx,2,3\ny,5,6\nTotal,7,9", ["below the table", "row 4"]),
         ("a,b,c\n1,2,3\n4,5\n7,8,9", ["fewer fields", "row 3"]),
         ("a\tb\n1.234\t1\n987\t2", ["1.234", "`decimal`"]),
+        ("a;b\n1.234;10.1\n987;10.2", ["1.234", "`decimal`"]),
+        ("a,b\n987,1\n" + "".join(f"1.{n},1\n" for n in range(100, 130)), ["1.100", "`decimal`"]),
+        ("a,b\n#REF!,1\n2004,2", ["#REF!", "never treated"]),
+        ("a,b\n1,2\n3,4,\n5,6", ["more fields", "row 3"]),
+        ("a,b\n31/01/20,1", ["31/01/20", "2020-01-31"]),
+        (in_excel({"a": ["=1+1", 2], "b": 1}), ["formulas"]),
         ("a,b\nDE,1\nNA,2", ["Namibia", "`na_values`"]),
         ("a,b\n" + "".join(f"{n}.5,1\n" for n in range(20)) + "n.d.,1", ["[a]", "'n.d.'"]),
         ("a,b\nKöln,1".encode("cp1252"), ["cp1252", "Köln", "`encoding`"]),
@@ -170,6 +185,7 @@ def test_long_ids_with_gaps_in_parquet(read):
         ([1, 2], {1: "012", 2: "12"}, ["012", "12"]),
         ([1, 2], {1: "2003", 2: "never"}, ["2003", "never"]),
         ([0, 2004], {0: "never", 2004: "early"}, [0, 2004]),
+        ([1, 2], {1: "Springfield", 2: "Springfield"}, [1, 2]),
         ([0, 7], {0: "never"}, [0, 7]),
     ],
 )

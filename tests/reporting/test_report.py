@@ -180,8 +180,49 @@ def test_other_designs_and_options(df, quick, change, options, design, estimator
     assert all(f"{name}=" in report.code for name, value in options.items() if value and name != "estimator")
 
 
+@pytest.mark.parametrize(
+    ("change", "options", "usual"),
+    [
+        (one_date, GROUPS | {"unit": "id", "time": "t", "covariates": ["x"]}, ROLES | {"covariates": ["x"]}),
+        (few, GROUPS | {"unit": "id", "time": "t"}, PATHS),
+        (lambda df: df.assign(five=5 * df.d), PATHS | {"treatment": "five"}, PATHS),
+        (lambda df: df.assign(three=3.0), ROLES | {"dose": "three"}, ROLES),
+        (lambda df: df.assign(g=4), ROLES | {"dose": "dose"}, PATHS | {"treatment": "dosed"}),
+    ],
+)
+def test_the_answer_is_the_same_however_the_timing_is_given(df, quick, change, options, usual):
+    report, expected = (dd.report(change(df), **each) for each in (options, usual))
+    assert (report.design, report.results.estimator) == (expected.design, expected.results.estimator)
+    assert report.results.conf_int == pytest.approx(expected.results.conf_int, rel=1e-10)
+    assert run(report, change(df))["results"].att == report.results.att
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "words"),
+    [
+        (lambda df: df, ROLES | {"cluster": "region"}, "only 3 treated clusters"),
+        (
+            lambda df: df.assign(c=df.id * (df.g == 0)),
+            ROLES | {"survey": dd.SurveyDesign(psu="c")},
+            "only 1 treated cluster",
+        ),
+        (lambda df: df[(df.g == 4) | (df.id == df.id[df.g == 0].min())], ROLES, "only 1 untreated unit"),
+        (few, PATHS, "only 12 controls"),
+        (one_date, GROUPS | {"covariates": ["x"]}, "not for trends that depend on them"),
+        (lambda df: df.assign(d=df.d * (df.t != 5)), PATHS | {"n_effects": 2}, "over the 2 periods from"),
+    ],
+)
+def test_the_headline_carries_its_limits(df, quick, change, options, words):
+    assert words in Page(dd.report(change(df), **options)).sections[""]
+
+
+def test_parts_say_which_rows_they_rest_on(df, quick):
+    assert "159 of 160 units" in Page(dd.report(df.drop(0), **ROLES)).sections["Bacon weights"]
+    assert "means before period 2" in Page(dd.report(df, **ROLES, anticipation=1)).sections["The design"]
+
+
 def test_a_synthetic_control_takes_a_sample_of_many_controls(df, quick, monkeypatch):
-    monkeypatch.setattr("diffdiff.reporting.analysis.POOL", 8)
+    monkeypatch.setattr("diffdiff.reporting.recasting.POOL", 8)
     with warned("random 8 of the 12"):
         report = dd.report(few(df), **PATHS)
     assert (report.results.n_units, run(report, few(df))["results"].att) == (10, report.results.att)
@@ -212,12 +253,16 @@ def test_what_is_said_of_trends(df, quick):
     assert "does not show that trends are parallel" in passed
     failed = Page(dd.report(df.assign(y=df.y + df.treated * df.t), **ROLES)).sections["Pre-trend test"]
     assert ("speaks against parallel trends" in failed, "No clear gap" in failed) == (True, False)
+    # Gaps of opposite signs cancel in the event study, but not in the cohorts' own effects.
+    shares, early = df.g.value_counts(), df.t == df.g - 2
+    gaps = early * 300 * ((df.g == 4) / shares[4] - (df.g == 6) / shares[6])
+    mixed = Page(dd.report(df.assign(y=df.y + 2 * gaps), **ROLES | {"covariates": ["x"]}))
+    assert "One of the two tests finds" in mixed.sections["Pre-trend test"]
 
 
 def test_the_plain_words_follow_the_sign_and_the_interval(df, quick):
     assert "lowered y by" in repr(dd.report(df.assign(y=-df.y), **ROLES))
     assert "cannot tell the effect from none" in repr(dd.report(df.assign(y=df.xt), **ROLES))
-    assert has_note(dd.report(df, **ROLES, cluster="region"), "only 3 treated clusters")
 
 
 def test_saving(tmp_path):

@@ -1,0 +1,103 @@
+"""Changes to the data that let the right estimator read them. Each comes with the code that makes it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.data.frames import Table
+from diffdiff.errors import count, label_text
+from diffdiff.reporting.design import FEW, Design, Kind
+from diffdiff.reporting.script import literal
+
+POOL = 1_000  # controls of a synthetic method; more would take minutes and add little
+
+
+class Recast(NamedTuple):
+    df: Any
+    roles: dict[str, Any]  # those that change; None for one that is no longer given
+    code: list[str]
+    note: str
+
+
+def with_suitable_roles(df: Any, design: Design, given: Mapping[str, Any]) -> Recast | None:
+    """The same timing in another form, where the design's estimator cannot take the one that was given."""
+    if not design.is_binary and design.n_doses == 1 and not design.switches:
+        return _with_one_dose(df, design, given)
+    wants_cohorts = design.kind == Kind.FEW_TREATED or given.keys() & {"covariates", "method", "anticipation"}
+    if "treated" in given and "time" in given and wants_cohorts:
+        treated, start = given["treated"], design.periods[design.starts[0]]
+        start = start if isinstance(start, str | int | float | np.number) else label_text(start)
+        return _with_column(
+            df,
+            {"first_treat": "first_treat", "treated": None, "post": None},
+            lambda frame: frame[treated].eq(1).map({True: start}),
+            f"df[{literal(treated)}].eq(1).map({{True: {literal(start)}}})",
+            f"Took period {label_text(start)} as the first treated one of the group in [{treated}].",
+        )
+    if "dose" in given and not design.n_never and len(design.starts) == 1:
+        dose, time, first = (given[role] for role in ("dose", "time", "first_treat"))
+        return _with_column(
+            df,
+            {"treatment": "treatment", "first_treat": None, "dose": None},
+            lambda frame: frame[dose].where(frame[time] >= frame[first], 0),
+            f"df[{literal(dose)}].where(df[{literal(time)}] >= df[{literal(first)}], 0)",
+            f"Took the treatment to be [{dose}] from [{first}] on, and 0 before.",
+        )
+    return None
+
+
+def with_fewer_controls(df: Any, design: Design, given: Mapping[str, Any], seed: int) -> Recast | None:
+    """A few treated units, and a random sample of very many others."""
+    is_large = design.n_adopters < FEW and len(design.group) - design.n_adopters > POOL
+    if not is_large or given.keys() & {"survey", "cluster"}:
+        return None
+    table, name, seed = Table(df), given["unit"], seed % 2**32
+    ids = table.columns([("unit", name)])[0].values.reset_index(drop=True)
+    treated = ids.isin(adopters := design.reader.units.labels[design.adopts].tolist())
+    others = ids[~treated].drop_duplicates()
+    drawn = others.astype(str).sort_values().sample(POOL, random_state=seed)
+    code = [
+        f"ids = df.reset_index()[{literal(name)}]  # of a pandas frame",
+        f"treated = ids.isin({literal(adopters)})",
+        "others = ids[~treated].drop_duplicates()",
+        f"drawn = others.astype(str).sort_values().sample({POOL}, random_state={seed})",
+        "pool = df[(treated | ids.isin(others[drawn.index])).to_numpy()]",
+    ]
+    note = (
+        f"The synthetic methods use a random {POOL:,} of the {count(len(others), 'other unit')} as controls, "
+        "to be quick. To use them all, run the code with `df` in place of `pool`."
+    )
+    return Recast(table.take(np.flatnonzero(treated | ids.isin(others[drawn.index]))), {}, code, note)
+
+
+def _with_one_dose(df: Any, design: Design, given: Mapping[str, Any]) -> Recast | None:
+    name, dose = given.get("dose", given.get("treatment")), float(design.treatment.max())
+    note = f"Every treated unit has the dose {dose:g} in [{name}], so the effect is that of the whole dose."
+    if "dose" in given:
+        return Recast(df, {"dose": None}, [], note)
+    return _with_column(
+        df,
+        {"treatment": "treated"},
+        lambda frame: frame[name] / dose,
+        f"df[{literal(name)}] / {dose!r}",
+        note,
+    )
+
+
+def _with_column(
+    df: Any, roles: dict[str, Any], make: Callable[[pd.DataFrame], pd.Series], expression: str, note: str
+) -> Recast | None:
+    """The first of the `roles` gets a new column. None where the data's types do not allow the expression."""
+    table, (role, name) = Table(df), next(iter(roles.items()))
+    while name in table.names:
+        name += "_"
+    try:
+        frame = table.take(slice(None))
+        frame = frame.assign(**{name: make(frame)})
+    except (TypeError, KeyError):
+        return None
+    return Recast(
+        frame, roles | {role: name}, [f"df = df.assign({name}={expression})  # a pandas frame"], note
+    )
