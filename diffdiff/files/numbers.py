@@ -22,7 +22,7 @@ def _pattern(decimal: str) -> re.Pattern[str]:
     grouped = (
         rf"(9{{1,3}}(({other}999)+|( 999)+)|99?({other}99)+{other}999)({mark}9*)?"  # the last is India's
     )
-    return re.compile(rf"[-+]?({plain}|{grouped}|inf|infinity)", re.I)
+    return re.compile(rf"[-+]?({plain}|{grouped}|inf|infinity)", re.I | re.ASCII)
 
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in _OTHER}

@@ -209,7 +209,7 @@ def test_stata_years_stay_numbers_and_1960_stays_a_date(read):
 # Whatever the file, the end is a table or a DataError.
 
 CELLS = ["1", "0", "007", "-2", "1.5", "1,234", "1.234,5", "1e999", "inf", "9" * 400, "NA", ".", "", " ", "x"]
-CELLS += ["é", "٣", "TRUE", "Total", "sep=;", '"', '"a\nb"', "\0", "2019.10", "20200131", "Mar-19"]
+CELLS += ["é", "٣", "İnf", "TRUE", "Total", "sep=;", '"', '"a\nb"', "\0", "2019.10", "20200131", "Mar-19"]
 CELLS += ["31/01/2020", "01/02/20", "2020-01-31 25:00", "0001-01-01"]
 TABLES = st.builds(
     lambda rows, separator, end, encoding: end.join(map(separator.join, rows)).encode(encoding, "replace"),
