@@ -4,7 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
 import numpy as np
@@ -95,6 +95,12 @@ class Fittable(BaseEstimator, ABC, Generic[F]):
 
     def _keep(self, df: Any) -> None:
         """After a fit: whatever else the estimator's methods will need of its data."""
+
+    @classmethod
+    @cache
+    def _get_param_names(cls) -> list[str]:
+        """scikit-learn reads them from the signature at every call, which shows in thousands of refits."""
+        return super()._get_param_names()
 
     def _check_parameters(self) -> None:
         rules = {name: parameter.rule for name, parameter in self._vocabulary.items()}

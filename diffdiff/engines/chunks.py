@@ -1,12 +1,14 @@
 """Run passes over the chunks of a data set in memory."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Generic, TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import effective_n_jobs
 
 from diffdiff import progress
 
@@ -36,10 +38,9 @@ class Chunks(Generic[C]):
     def each(self, function: Callable[[C], T], label: str) -> Iterable[T]:
         """The same pass, with the chunks' results in their order."""
         progress.stage(label, len(self.chunks))
-        if len(self.chunks) == 1 or effective_n_jobs(self.n_jobs) == 1:
+        if len(self.chunks) == 1 or (n_threads := effective_n_jobs(self.n_jobs)) == 1:
             return map(function, self.chunks)
-        threads = Parallel(self.n_jobs, require="sharedmem", return_as="generator")
-        return threads(delayed(copy_context().run)(function, chunk) for chunk in self.chunks)
+        return _on_threads(function, self.chunks, n_threads)
 
     def sum_each(self, function: Callable[..., T], *arguments: Sequence[Any], label: str) -> list[T]:
         """Run `function(chunk, a, b, ...)` for each a, b, ... of the `arguments`, all in one pass."""
@@ -63,6 +64,17 @@ def each_task(work: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None
         return done
 
     return list(Chunks(tasks, n_jobs).each(run, label))
+
+
+def _on_threads(function: Callable[[C], T], chunks: Sequence[C], n_threads: int) -> Iterator[T]:
+    """joblib looks for results only every 10 ms, which is longer than many passes take."""
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        waiting = deque(pool.submit(copy_context().run, function, chunk) for chunk in chunks)
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _add(a: Any, b: Any) -> Any:

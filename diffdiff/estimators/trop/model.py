@@ -1,6 +1,6 @@
 """The weighted fits that impute untreated outcomes, and the effects that they give."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -48,7 +48,28 @@ class Model:
     each: Each
 
     def impute(self, targets: Sequence[Target], lambdas: Lambdas, tol: float, label: str) -> list[Imputed]:
-        """Fits run in stacks, whose members do not depend on the number of threads."""
+        """Where all units weigh the same, the treated cells of a period share one fit."""
+        sharing: dict[Hashable, list[int]] = {}
+        for number, (units, periods, centre, copies) in enumerate(targets):
+            alike = lambdas.unit == 0 and len(units) == 1 and not self.untreated[units[0], periods].any()
+            key = id(copies), centre, periods.start, periods.stop
+            sharing.setdefault(key if alike else number, []).append(number)
+        merged = [
+            targets[numbers[0]]._replace(units=np.concatenate([targets[k].units for k in numbers]))
+            for numbers in sharing.values()
+        ]
+        imputed = {}
+        for numbers, fit in zip(sharing.values(), self._in_stacks(merged, lambdas, tol, label), strict=True):
+            for number, effects in zip(
+                numbers, fit.effects.reshape(len(numbers), -1, fit.effects.shape[1]), strict=True
+            ):
+                imputed[number] = Imputed(effects, *fit[1:])
+        return [imputed[number] for number in range(len(targets))]
+
+    def _in_stacks(
+        self, targets: Sequence[Target], lambdas: Lambdas, tol: float, label: str
+    ) -> list[Imputed]:
+        """The members of a stack do not depend on the number of threads."""
         effort = Effort(self.size, self.max_iter, tol * self.spread)
         stacks = [targets[part] for part in blocks(0, len(targets), CACHED // 2 // self.y.size)]
         done = self.each(lambda stack: self._impute(stack, lambdas, effort), stacks, label)
