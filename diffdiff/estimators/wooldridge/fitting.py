@@ -57,8 +57,8 @@ class Fitting:
 
     def _report_rank(self, equations: Mapped, effects: Contrasts) -> None:
         design, lost = self.design, np.isnan(effects.estimate)
+        given = f" given the covariates {listing(design.covariates, 12)}" if design.covariates else ""
         if lost.all():
-            given = f" given the covariates {listing(design.covariates, 12)}" if design.covariates else ""
             raise DataError(
                 f"No effect is identified{given}: the control rows can predict none of the treated cells. "
                 "They must share the cells' units, periods and categories."
@@ -77,9 +77,9 @@ class Fitting:
             )
         if lost.any():
             self.notes.warn(
-                f"The effects in {self._named(lost)} are not identified: the control rows cannot predict "
-                "these rows, with their units, periods and covariates. They are NaN, and the averages are "
-                "over the other cells."
+                f"The effects in {self._named(lost)} are not identified{given}: the control rows cannot "
+                "predict these rows, with their units, periods and covariates. They are NaN, and the "
+                "averages are over the other cells."
             )
 
     def _named(self, chosen: Bools) -> str:

@@ -1,15 +1,16 @@
 """The cross-fitted models of each cohort, and the two scores that they give."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints
-from diffdiff.errors import DataError, Notes, count
+from diffdiff.arrays import Bools, Floats, Ints, ratio
+from diffdiff.errors import DataError, Notes, count, examples, listing
 from diffdiff.heterogeneity.conditional.sample import Stack
 from diffdiff.heterogeneity.learners import Learner
 
-_POOR_OVERLAP = 0.1  # a share of the treated at the upper bound
+_POOR_OVERLAP = 0.1  # a share of a cohort at the upper bound
 
 
 class Nuisances(NamedTuple):
@@ -48,21 +49,37 @@ def cross_fit(
         m0[rows] = outcome.cross_fit(x, change, w, fold[rows], n_jobs, among=~arm)
         m1[rows] = outcome.cross_fit(x, change, w, fold[rows], n_jobs, among=arm)
         e[rows] = propensity.cross_fit(x, 1.0 * arm, w, fold[rows], n_jobs)
-    return Nuisances(m0, m1, _clipped(e, treated, trim, notes))
+    _warn_of_poor_overlap(stack, e, trim, notes)
+    return Nuisances(m0, m1, _clipped(e, trim, notes))
 
 
-def _clipped(e: Floats, treated: Bools, trim: float, notes: Notes) -> Floats:
+def _warn_of_poor_overlap(stack: Stack, e: Floats, trim: float, notes: Notes) -> None:
+    high, cohorts = e > 1 - trim, [stack.cohort == g for g in stack.windows]
+    poor = np.array([high[rows & stack.treated].mean() > _POOR_OVERLAP for rows in cohorts])
+    if not poor.any():
+        return
+    terms = dict.fromkeys(label for rows in compress(cohorts, poor) for label in _most_unlike(stack, rows))
+    notes.warn(
+        f"In the cohorts {examples(stack.cohort_labels[poor])}, over {_POOR_OVERLAP:.0%} of the treated "
+        f"have a propensity above {1 - trim:g}, so few controls are like them, and the estimate rests on "
+        f"`outcome_model`.{f' They differ most in {listing(terms)}.' if terms else ''} Check for a covariate "
+        "that gives away the cohort."
+    )
+
+
+def _most_unlike(stack: Stack, rows: Bools) -> list[str]:
+    """The term, if there is any, whose means in the two arms are the most standard deviations apart."""
+    x, arm = stack.x[rows], stack.treated[rows]
+    gaps = ratio(abs(x[arm].mean(axis=0) - x[~arm].mean(axis=0)), x.std(axis=0))
+    return [stack.panel.terms[j].label for j in np.flatnonzero(stack.kept)[np.argsort(-gaps)[:1]]]
+
+
+def _clipped(e: Floats, trim: float, notes: Notes) -> Floats:
     low, high = e < trim, e > 1 - trim
     if (low | high).any():
         notes.add(
             f"Clipped the propensity to [{trim:g}, {1 - trim:g}] in {count((low | high).sum(), 'row')} of "
             f"{len(e):,}."
-        )
-    if high[treated].mean() > _POOR_OVERLAP:
-        notes.warn(
-            f"{high[treated].mean():.0%} of the treated have a propensity above {1 - trim:g}, so few "
-            "controls are like them, and the estimate rests on `outcome_model`. Check for a covariate that "
-            "gives away the cohort."
         )
     if np.isin(e := e.clip(trim, 1 - trim), (0, 1)).any():
         raise DataError(
