@@ -1,5 +1,8 @@
 """Every estimator that reads data, with what the common tests must know of it. A new one adds a line."""
 
+from dataclasses import dataclass
+from functools import cached_property, partial
+
 import numpy as np
 import pytest
 
@@ -10,35 +13,69 @@ TWO_GROUPS = {"outcome": "y", "unit": "id", "treated": "treated", "post": "post"
 # Settings that keep the methods without scores quick, and the same from fit to fit.
 FEW_STEPS = {"n_bootstrap": 9, "random_state": 0, "max_iter": 20, "covariate_method": "projected"}
 NO_TUNING = {"n_bootstrap": 5, "random_state": 0, "lambda_unit": 0, "lambda_time": 0.3, "lambda_nn": np.inf}
-REFITTED = {"has no scores"}
-BY_HORIZON = {"draws for the band alone"}
+
+# The ways in which a method's page departs from the common rules, where several methods share them.
+IN_LEVELS = {"absorbs constant covariates"}
+ONE_COEFFICIENT = IN_LEVELS | {"has one effect for all cohorts"}
+REFITTED = IN_LEVELS | {"has no scores", "draws by the clusters' labels"}
+SYNTHETIC = REFITTED | {"measures noise with the trend", "needs never-treated units"}
+WITHOUT_COHORTS = {"has no cohorts", "has no controls by cohort"}
+BY_HORIZON = WITHOUT_COHORTS | {"draws for the band alone", "counts periods"}
+SWITCHING = {"averages repeated rows", "may switch off"}
+FOREST = WITHOUT_COHORTS | {
+    "keeps rows without a covariate",
+    "may switch off",
+    "measures distance between covariates",
+}
 
 # The roles on `helpers.simulate`, and the rules of reading that the method's page changes.
 ESTIMATORS = {
     dd.CallawaySantAnna: (ROLES, set()),
-    dd.DifferenceInDifferences: (TWO_GROUPS, {"takes repeated rows"}),
-    dd.TwoWayFixedEffects: (ROLES, {"takes repeated rows", "keeps the always treated", "may switch off"}),
-    dd.MultiPeriodDiD: (ROLES, {"takes repeated rows", "may switch off"}),
-    dd.SunAbraham: (ROLES, set()),
-    dd.EfficientDiD: (ROLES, {"needs constant covariates", "needs constant weights"}),
-    dd.ImputationDiD: (ROLES, {"has no reference period"}),
-    dd.TwoStageDiD: (ROLES, {"has no reference period", "has no pre-trend test"}),
+    dd.DifferenceInDifferences: (TWO_GROUPS, ONE_COEFFICIENT | {"takes repeated rows"}),
+    dd.TwoWayFixedEffects: (
+        ROLES,
+        ONE_COEFFICIENT
+        | {"takes repeated rows", "keeps the always treated", "may switch off", "needs no table of cells"},
+    ),
+    dd.MultiPeriodDiD: (
+        ROLES,
+        IN_LEVELS | {"takes repeated rows", "warns if it switches off", "pools by event time"},
+    ),
+    dd.SunAbraham: (ROLES, IN_LEVELS),
+    dd.EfficientDiD: (
+        ROLES,
+        {
+            "needs constant covariates",
+            "needs constant weights",
+            "warns of poor overlap",
+            "measures distance between covariates",
+        },
+    ),
+    dd.ImputationDiD: (ROLES, IN_LEVELS | {"has no reference period"}),
+    dd.TwoStageDiD: (ROLES, IN_LEVELS | {"has no reference period", "has no pre-trend test"}),
     dd.WooldridgeDiD: (ROLES, set()),
-    dd.StackedDiD: (ROLES, set()),
-    dd.TripleDifference: (TWO_GROUPS | {"eligible": "eligible", "panel": False}, {"takes repeated rows"}),
-    dd.StaggeredTripleDifference: (ROLES | {"eligible": "eligible"}, set()),
-    dd.BaconDecomposition: (ROLES, {"has no `score`", "keeps the always treated", "needs constant weights"}),
+    dd.StackedDiD: (ROLES, {"pools by event time", "keeps late adopters apart"}),
+    dd.TripleDifference: (
+        TWO_GROUPS | {"eligible": "eligible", "panel": False},
+        {"warns of poor overlap", "has one effect for all cohorts"},
+    ),
+    dd.StaggeredTripleDifference: (ROLES | {"eligible": "eligible"}, {"warns of poor overlap"}),
+    dd.BaconDecomposition: (
+        ROLES,
+        ONE_COEFFICIENT
+        | {"has no `score`", "has no draws", "keeps the always treated", "needs constant weights"},
+    ),
     dd.ContinuousDiD: (ROLES | {"dose": "dose"}, {"needs constant weights"}),
     dd.ChaisemartinDHaultfoeuille: (
         PATHS | {"n_effects": 2},
-        BY_HORIZON | {"takes repeated rows", "keeps rows without an outcome"},
+        BY_HORIZON | SWITCHING | {"keeps rows without an outcome"},
     ),
     dd.HeterogeneousAdoptionDiD: (
         PATHS | {"treatment": "dosed", "design": "at_zero"},
-        BY_HORIZON | {"needs constant weights", "has no untreated units"},
+        BY_HORIZON | {"needs constant weights", "has no untreated units", "needs doses that differ"},
     ),
-    dd.SyntheticDiD: (ROLES | FEW_STEPS, REFITTED | {"measures noise with the trend"}),
-    dd.SyntheticControl: (ROLES | FEW_STEPS, REFITTED | {"measures noise with the trend"}),
+    dd.SyntheticDiD: (ROLES | FEW_STEPS, SYNTHETIC),
+    dd.SyntheticControl: (ROLES | FEW_STEPS, SYNTHETIC),
     dd.TROP: (ROLES | NO_TUNING, REFITTED | {"may switch off"}),
 }
 # These estimate no effect, and have common tests of their own.
@@ -63,13 +100,48 @@ HETEROGENEITY = {
     dd.BySubgroup: {"estimator": dd.CallawaySantAnna(**ROLES), "by": "eligible"},
 }
 
+# All that read data. The tests of inputs hold these to the same rules.
+READERS = ESTIMATORS | {
+    dd.CausalForest: (HETEROGENEITY[dd.CausalForest], FOREST),
+    dd.InstrumentalForest: (HETEROGENEITY[dd.InstrumentalForest], FOREST),
+    dd.ConditionalDiD: (
+        HETEROGENEITY[dd.ConditionalDiD],
+        {
+            "needs never-treated units",
+            "cross-fits each cohort",
+            "draws by the clusters' labels",
+            "warns of poor overlap",
+        },
+    ),
+    dd.BySubgroup: (ROLES | {"by": "eligible"}, set()),
+    dd.TWFEWeights: (PATHS, WITHOUT_COHORTS | SWITCHING),
+    dd.AdoptionPretests: (
+        PATHS | {"treatment": "dosed", "n_bootstrap": 49, "random_state": 0},
+        WITHOUT_COHORTS | {"counts periods", "needs doses that differ", "has no standard error"},
+    ),
+}
 
+
+@dataclass(frozen=True)
 class Entry:
-    def __init__(self, cls):
-        self.cls, (self.roles, self.exceptions) = cls, ESTIMATORS[cls]
+    """To the tests, `BySubgroup` has the parameters of the estimator inside it too."""
+
+    cls: type
+
+    @property
+    def roles(self):
+        return READERS[self.cls][0]
+
+    @property
+    def exceptions(self):
+        return READERS[self.cls][1]
 
     def takes(self, name):
-        return name in self.cls().get_params()
+        return name in self._own or (self.cls is dd.BySubgroup and Entry(dd.CallawaySantAnna).takes(name))
+
+    def taken(self, **options):
+        """Those of the options that it has."""
+        return {name: value for name, value in options.items() if self.takes(name)}
 
     def with_usable_covariates(self, df):
         """`xt` and `kind` change over time, unless the method forbids it."""
@@ -79,17 +151,29 @@ class Entry:
 
     @property
     def by_treatment(self):
-        return BY_TREATMENT | ({"dose": None} if self.takes("dose") else {})
+        """The options under which it reads the 0/1 column `d`."""
+        return self.taken(**BY_TREATMENT, dose=None)
 
     def make(self, **options):
-        return self.cls(**(self.roles | options))
+        options = self.roles | options
+        if self.cls is not dd.BySubgroup:
+            return self.cls(**options)
+        own = {name: options.pop(name) for name in self._own if name in options}
+        return self.cls(**{"estimator": dd.CallawaySantAnna(**options)} | own)
 
     def fit(self, df, **options):
         return self.make(**options).fit(df).results_
 
+    @cached_property
+    def _own(self):
+        return list(self.cls().get_params())
 
-def each(takes=None, uses=None, unless=None):
+
+def each(takes=None, uses=None, unless=None, among=ESTIMATORS):
     """Run a test on the estimators that have a parameter, use a role, or lack an exception."""
-    entries = [Entry(cls) for cls, (_, exceptions) in ESTIMATORS.items() if unless not in exceptions]
+    entries = [Entry(cls) for cls, (_, exceptions) in among.items() if unless not in exceptions]
     chosen = [e for e in entries if (takes is None or e.takes(takes)) and (uses is None or uses in e.roles)]
     return pytest.mark.parametrize("entry", chosen, ids=lambda entry: entry.cls.__name__)
+
+
+each_reader = partial(each, among=READERS)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import BY_TREATMENT, assert_same, fit, has_note, refused, warned
+from tests.helpers import BY_TREATMENT, assert_same, fit, refused, warned
 
 
 @pytest.mark.parametrize(
@@ -13,15 +13,6 @@ def test_ways_to_say_never(df, marks):
     results = fit(df.assign(g=g), missing="raise")
     assert_same(results, fit(df))
     assert list(results.aggregate("group").estimate.index) == [3, 4, 6]
-
-
-def test_zero_is_never_where_it_is_the_first_period(df):
-    assert_same(fit(df.assign(t=df.t - 1, g=(df.g - 1).clip(0))), fit(df))
-
-
-def test_zero_is_ambiguous_where_it_is_a_later_period(df):
-    with refused("[g]", "period 0", "`treatment`"):
-        fit(df.assign(t=df.t - 2, g=(df.g - 2).clip(0)))
 
 
 @pytest.mark.parametrize("blank", [0, np.nan, np.inf])
@@ -39,22 +30,10 @@ def test_a_flag_is_not_a_date(df, flag):
         fit(df.assign(t=df.t + 2000, g=(df.g > 0).astype(flag)))
 
 
-@pytest.mark.parametrize("values", [(False, True), (0.0, 1.0), ("No", "YES"), ("false", "True")])
-def test_ways_to_write_a_treatment(df, values):
-    results = fit(df.assign(d=df.d.map(dict(enumerate(values)))), **BY_TREATMENT)
-    assert_same(results, fit(df))
-    assert has_note(results, "[d]", "960 rows") == isinstance(values[0], str)
-
-
 @pytest.mark.parametrize("values", [("A", "B"), (1, 2), (0, 0.5)])
 def test_no_guess_at_who_is_treated(df, values):
     with refused("[d]", *map(str, values)):
         fit(df.assign(d=df.d.map(dict(enumerate(values)))), **BY_TREATMENT)
-
-
-def test_a_treatment_that_switches_off(df):
-    with refused("[d]", "ChaisemartinDHaultfoeuille"):
-        fit(df.assign(d=df.d.mask((df.g == 3) & (df.t == 5), 0)), **BY_TREATMENT)
 
 
 def test_a_group_flag_passed_as_the_treatment(df):

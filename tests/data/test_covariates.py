@@ -54,10 +54,6 @@ def test_a_misspelt_name_in_a_formula(df):
         fit(df, covariates="~ x + C(regoin)")
 
 
-def test_a_huge_scale_far_from_zero(df):
-    assert_same(fit(df.assign(x=1e12 + 1e9 * df.x), covariates=["x"]), fit(df, covariates=["x"]))
-
-
 @pytest.mark.parametrize("panel", [True, False])
 def test_redundant_columns_are_dropped_by_name(df, panel, recwarn):
     df, options = (

@@ -53,11 +53,6 @@ def test_names_are_never_parsed(df, names):
     assert_same(fit(renamed, outcome=names[0], covariates=[names[1]]), fit(df, covariates=["x"]))
 
 
-def test_a_misspelt_name(df):
-    with refused("[stat]", "[state]"):
-        fit(df, cluster="stat")
-
-
 def test_two_columns_with_one_name(df):
     with refused("[y]", "Two columns"):
         fit(pd.concat([df, df.y], axis=1))

@@ -7,9 +7,6 @@ import pytest
 from tests.helpers import assert_same, counts, fit, refused
 
 IDS = {
-    "leading zeros": lambda ids: ids.map(lambda i: "0" * (i % 2 + 1) + str(i // 2)),
-    "unused levels": lambda ids: pd.Categorical(ids, categories=range(-5, 500)),
-    "beyond 2**53": lambda ids: ids + 2**62,
     "beyond 2**63": lambda ids: ids.astype(np.uint64) + np.uint64(2**63),
     "beyond 2**64": lambda ids: ids.map(lambda i: int(i) + 2**70),
     "all of int8": lambda ids: (ids * 3 % 256 - 128).astype(np.int8),
