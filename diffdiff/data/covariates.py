@@ -1,9 +1,11 @@
 """Turn a list of columns, or a formula, into the numeric terms of a design matrix."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from math import prod
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,10 +22,11 @@ from diffdiff.data.columns import (
     text_first,
 )
 from diffdiff.data.formulas import Formula, Learned
+from diffdiff.data.limits import MAX_LEVELS, check_dummies
 from diffdiff.data.missing import gaps_of, known_rows
 from diffdiff.errors import Notes, count, examples, listing
 
-MAX_LEVELS = 1_000
+_MAKES_LABELS = re.compile(r"\bC\(|\.(astype|map|apply|dt)\b")
 
 
 @dataclass(frozen=True)
@@ -83,8 +86,27 @@ class Covariates:
     def terms(self, sources: Sequence[Column]) -> list[Column]:
         """The float64 columns of the design, without an intercept."""
         sources = [without_unused_levels(source) for source in sources]
+        if sources:
+            check_dummies(self._dummies(sources), len(sources[0].values))
         has_gaps = self.formula is not None and not all(map(_is_whole, sources))
         return self._terms(sources, self.learn(sources) if has_gaps else None)
+
+    def _dummies(self, sources: Sequence[Column]) -> Counter[tuple[Hashable, ...]]:
+        """The fewest that each column, or each interaction of columns, will become."""
+        levels = {each.name: len(each.values.cat.categories) for each in sources if is_categorical(each)}
+        if self.formula is None:
+            return Counter({(name,): n - 1 for name, n in levels.items()})
+        for expression in self.formula.expressions:
+            if _MAKES_LABELS.search(expression) or any(
+                mentions(name, expression) for name in self.names if name in levels
+            ):
+                levels[expression] = _count_levels(expression, self.formula.value_of(expression, sources))
+        dummies: Counter[tuple[Hashable, ...]] = Counter()
+        for term in self.formula.written_terms():
+            if factors := [factor for factor in term if levels.get(factor, 0) > 1]:
+                names = tuple(name for name in self.names if mentions(name, ":".join(factors)))
+                dummies[names] += prod(levels[factor] - 1 for factor in factors)
+        return dummies
 
     def learn(self, sources: Sequence[Column]) -> Learned | None:
         """A formula's centres, knots and levels. Gaps are filled for this, as one would make a mean NaN."""
@@ -122,6 +144,14 @@ def _needs_own_type(column: Column, expressions: list[str], formula: Formula | N
     return (
         is_date and formula is not None and not any(column.name in term for term in formula.written_terms())
     )
+
+
+def _count_levels(expression: str, value: Any) -> int:
+    """Of a computed factor; 0 if it stays numbers."""
+    if np.ndim(value) != 1:
+        return 0
+    values = pd.Series(value)
+    return int(values.nunique()) if expression.startswith("C(") or values.dtype.kind in "OSU" else 0
 
 
 def mentions(name: Hashable, expression: str) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from diffdiff.arrays import Bools, Floats, Ints, elapsed
 from diffdiff.data.adoption import Cohorts, from_treatment
 from diffdiff.data.columns import Column
+from diffdiff.data.limits import check_comparisons
 from diffdiff.data.missing import known_rows
 from diffdiff.data.observations import Reader
 from diffdiff.data.reading import Usable, read_columns
@@ -43,6 +44,7 @@ def read_doses(df: Any, roles: Roles, missing: str, anticipation: float, notes: 
     if dosed.lacking.any():  # read again, as if they were absent
         usable = _without_lacking(dosed, notes)
         dosed = find_doses(usable, missing, anticipation, found := Notes())
+    dosed.reader.refuse_ids_as_covariates()
     rows = rows_of(dosed.reader, dosed.adoption, dosed.cohort, dosed.cohorts)
     dosed.reader.unit_weights()  # raises if they change
     notes.take_over(found.texts, found.warnings)
@@ -64,6 +66,7 @@ def find_doses(usable: Usable, missing: str, anticipation: float, notes: Notes) 
     else:
         adoption = column
         cohort, cohorts = from_treatment(column.holding(values > 0), units, reader.period, timeline, notes)
+    check_comparisons(len(cohorts), timeline, adoption, usable.n_rows)
 
     start = cohorts.starts[cohort]
     lead = elapsed(start, timeline.values[-1])

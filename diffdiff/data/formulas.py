@@ -128,6 +128,19 @@ class Formula:
                 )
         return columns
 
+    def value_of(self, expression: str, sources: Sequence[Column]) -> Any:
+        """One computed factor, before any dummies are built; or None if it fails, as `evaluate` will say."""
+        from formulaic.transforms import TRANSFORMS
+        from formulaic.utils.stateful_transforms import stateful_eval
+
+        names = TRANSFORMS | {each.name: each.values.reset_index(drop=True) for each in sources}
+        try:
+            with np.errstate(all="ignore"):
+                value = stateful_eval(expression, names, None, {}, None)
+        except Exception:
+            return None
+        return getattr(value, "__wrapped__", value)
+
     def learn(self, sources: Sequence[Column]) -> Learned:
         """So that other rows can be given the same terms."""
         spec = self._matrix(sources, Learned({}, {}))[1]

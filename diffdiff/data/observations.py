@@ -11,8 +11,10 @@ import pandas as pd
 from diffdiff.arrays import Bools, Floats, Ints, repeated
 from diffdiff.data.adoption import Cohorts, from_first_treat, from_groups, from_treatment
 from diffdiff.data.columns import Column, comparable, label_keys
+from diffdiff.data.covariates import is_categorical
 from diffdiff.data.design import condition
 from diffdiff.data.factors import Factor, singletons
+from diffdiff.data.limits import FEW_DUMMIES
 from diffdiff.data.periods import Timeline, read_periods
 from diffdiff.data.reading import Usable
 from diffdiff.data.sites import Sites, Usage, spatial_sites, survey_sites
@@ -265,6 +267,18 @@ class Reader:
     def timing(self, must_stay_on: bool = True) -> Timing:
         column, cohort, cohorts = self.adoption(must_stay_on)
         return Timing(self.period, self.timeline, cohort.take(self.units.codes), cohorts, str(column))
+
+    def refuse_ids_as_covariates(self) -> None:
+        """For a method that predicts some units from others, which a dummy for each unit cannot do."""
+        if not FEW_DUMMIES < len(self.units) <= len(self.usable.terms) + 1:
+            return
+        for column in filter(is_categorical, self.usable.playing("covariate")):
+            codes = self.units.collapse(column.values.cat.codes.to_numpy())
+            if codes is not None and len(np.unique(codes)) == len(self.units):
+                raise column.error(
+                    f"has a level for each of the {len(self.units):,} units, so no unit has another to be "
+                    "compared with. If it is an id, leave it out; otherwise group its levels."
+                )
 
     def refuse_repeats(self, advice: str) -> None:
         """Raise if a unit has two rows in one period."""

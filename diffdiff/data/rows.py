@@ -8,6 +8,7 @@ import numpy as np
 from diffdiff.arrays import Bools, Floats, Ints, Keys, repeated
 from diffdiff.data.adoption import Cohorts
 from diffdiff.data.columns import Column
+from diffdiff.data.limits import check_comparisons
 from diffdiff.data.observations import Reader
 from diffdiff.data.periods import Timeline
 from diffdiff.data.reading import read_columns
@@ -56,12 +57,14 @@ def read_rows(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
     """Read a design in which each unit adopts once, and lies in one cluster."""
     roles.timing("first_treat", "treatment")
     reader = Reader(read_columns(df, roles, missing, notes), notes)
+    reader.refuse_ids_as_covariates()
     return rows_of(reader, *reader.adoption())
 
 
 def read_two_periods(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
     """Read two groups, before and after. `post` is the period, and the treated group adopts in period 1."""
     reader = Reader(read_columns(df, roles, missing, notes), notes).with_post_as_time()
+    reader.refuse_ids_as_covariates()
     treated = reader.columns["treated"]
     untreated = reader.units.constant(
         reader.values("treated") == 0, treated, "It must mark the adopting group both before and after."
@@ -72,6 +75,7 @@ def read_two_periods(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
 
 def rows_of(reader: Reader, adoption: Column, cohort: Ints, cohorts: Cohorts) -> Rows:
     (cycle, timeline), terms = reader.cycle, reader.covariates()
+    check_comparisons(len(cohorts), timeline, adoption, reader.usable.n_rows)
     cluster, key = read_clusters(reader.usable.playing("cluster"), reader.units)
     return Rows(
         y=reader.values("outcome"),

@@ -77,6 +77,7 @@ class Imputing(Predicting[R]):
     def _read(self, df: Any, notes: Notes) -> CohortTable:
         """The unit may be named beside another cluster column only where it adds nothing."""
         data = (table := read_panel(df, self, self._clusters(), notes)[0]).data
+        table.check_products(unit_effects=bool(self.panel))
         if data.unit and self.unit in Roles.of(self).clusters and data.unit.within(data.clusters[0]) is None:
             raise DataError(
                 f"{type(self).__name__} cannot cluster two ways, but `cluster` names [{data.unit}] and "

@@ -9,11 +9,14 @@ import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints, elapsed, one_for_each
 from diffdiff.data.adoption import nothing_to_compare
+from diffdiff.data.limits import COARSEN, check_cells, describe_cells
 from diffdiff.data.observations import Observations, Reader, Timing
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text, listing
 from diffdiff.estimators.regression.cautions import Sides
+
+MOST_PRODUCTS = 10**8  # of a cell's column with a period's. A fit keeps several such matrices
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class CohortTable:
         if (unit := self.data.unit) is None:
             return self.rows.sum(axis=1)
         cohort = one_for_each(unit.codes, unit.n_levels, self.timing.cohort)
-        return np.bincount(cohort, minlength=len(self.rows))
+        return np.bincount(cohort, minlength=self.timing.shape[0])
 
     @property
     def is_balanced(self) -> bool:
@@ -93,9 +96,32 @@ class CohortTable:
     def by_row(self, table: Any) -> Any:
         return table.ravel().take(self.timing.cell)
 
+    def is_treated(self) -> Bools:
+        """(rows,). It takes no table where that would be larger than the data."""
+        timing = self.timing
+        if np.prod(timing.shape) <= len(timing.period):
+            return self.by_row(self.event_time >= 0)
+        return elapsed(timing.timeline.values[timing.period], timing.cohorts.starts[timing.cohort]) >= 0
+
+    def check_products(self, unit_effects: bool, n_slopes: int = 0, most: int = MOST_PRODUCTS) -> None:
+        """For a regression with a column for each cell, and as many again for each slope.
+
+        Unit effects link each cell to every period. Without them, few of the products need to be kept.
+        """
+        timing, most = self.timing, most if unit_effects else 10 * most
+        n_cohorts, n_periods = int(self.adopters.sum()) + 1, int(self.rows.any(axis=0).sum())
+        if (size := n_cohorts * (n_periods * (1 + n_slopes)) ** 2) > most:
+            terms = listing((term.label for term in self.data.terms), 3)
+            slopes = f", each with slopes on {terms}" if n_slopes else ""
+            raise DataError(
+                f"{describe_cells(n_cohorts, timing.timeline, timing.adoption)}{slopes}. That makes {size:,} "
+                f"products of a cell with a period, and the limit for this fit is {most:,}. {COARSEN} "
+                f"Or use {'fewer covariates, or ' if n_slopes else ''}CallawaySantAnna."
+            )
+
     def sides(self, one_control_group: bool) -> Sides:
         never = self.timing.cohort == len(self.rows) - 1 if one_control_group else None
-        return Sides(self.by_row(self.event_time >= 0), never)
+        return Sides(self.is_treated(), never)
 
     def labels(self, cohorts: Bools) -> list[Any]:
         return [self.timing.cohorts.labels[g] for g in np.flatnonzero(cohorts)]
@@ -122,7 +148,8 @@ class CohortTable:
 
     def late(self, anticipation: float, notes: Notes) -> Bools:
         """The cohorts that neither adopt nor anticipate inside the sample, of which a note is made."""
-        late = (self.event_time[:, -1] < -anticipation) & np.isfinite(self.event_time[:, -1])
+        last = elapsed(self.timing.timeline.values[-1], self.timing.cohorts.starts)
+        late = (last < -anticipation) & np.isfinite(last)
         if late.any():
             notes.add(f"Counted {self.describe(late)}, after the last period, as never treated.")
         return late
@@ -205,7 +232,9 @@ def panel_table(reader: Reader, clusters: list[Hashable], panel: bool | None = N
         reader.refuse_repeats("pass panel=False" if panel else "use CallawaySantAnna with panel=False")
     else:
         effects = effects[-1:]
-    return CohortTable(reader.observations(reader.covariates(), effects, clusters, reader.timing()))
+    timing = reader.timing()
+    check_cells(len(timing.cohorts), timing.timeline, timing.adoption)
+    return CohortTable(reader.observations(reader.covariates(), effects, clusters, timing))
 
 
 def event_names(event_times: Floats) -> list[str]:

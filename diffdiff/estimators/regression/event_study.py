@@ -11,6 +11,7 @@ from diffdiff import parameters as p
 from diffdiff.arrays import Bools, Floats, elapsed
 from diffdiff.base import estimator
 from diffdiff.data.factors import Factor
+from diffdiff.data.limits import MAX_CELLS, check_cells
 from diffdiff.data.observations import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
@@ -20,6 +21,8 @@ from diffdiff.estimators.regression.cohorts import CohortTable, event_names
 from diffdiff.estimators.regression.thin import warn_of_lone_units
 from diffdiff.ols.model import Dummies, Model
 from diffdiff.results.regression import EventStudyResults
+
+MOST_EVENT_TIMES = 5_000
 
 
 @estimator
@@ -88,6 +91,7 @@ class MultiPeriodDiD(Regression[EventStudyResults]):
             raise table.nothing_to_compare()
         ends = self._ends(table, references)
         e, pooled = np.unique(occurring.clip(*ends), return_counts=True)
+        _check_count(table, len(e))
         reference = np.isin(e, references)
         _caution(table, occurring, notes)
 
@@ -108,6 +112,7 @@ class MultiPeriodDiD(Regression[EventStudyResults]):
         roles.timing("first_treat", "treatment", "treated")
         reader = Reader(read_columns(df, roles, self.missing, notes), notes)
         timing = reader.timing(must_stay_on=False)
+        check_cells(len(timing.cohorts), timing.timeline, timing.adoption, 10 * MAX_CELLS)  # it fits none
         table = CohortTable(reader.observations(reader.covariates(), reader.two_way(), clusters, timing))
         table = table.late_as_never(0, notes)
         table = table.without(table.event_time[:, 0] >= 0, "they have no period before adoption", notes)
@@ -127,6 +132,14 @@ class MultiPeriodDiD(Regression[EventStudyResults]):
                 f"{references[0]:g}."
             )
         return lo, hi
+
+
+def _check_count(table: CohortTable, n_event_times: int) -> None:
+    if n_event_times > MOST_EVENT_TIMES:
+        raise table.timing.timeline.column.error(
+            f"gives {n_event_times:,} event times, and the limit is {MOST_EVENT_TIMES:,}. Round it to the "
+            "day, week, month or year, or pool the far ones with `bin_endpoints`."
+        )
 
 
 def _caution(table: CohortTable, event_times: Floats, notes: Notes) -> None:

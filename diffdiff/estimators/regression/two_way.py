@@ -121,8 +121,9 @@ class TwoWayFixedEffects(Regression[RegressionResults]):
             Observations(reader.values("outcome"), None, [], reader.two_way()[0], [], [], reader.timing())
         )
         table.late(0, reader.notes)
-        treated = table.by_row(1.0 * (table.event_time >= 0))
-        return Term("treatment", f"1 from [{self.first_treat}] on", "effect", treated)
+        return Term(
+            "treatment", f"1 from [{self.first_treat}] on", "effect", table.is_treated().astype(float)
+        )
 
 
 def refuse_constant(treatment: Term, _: Bools) -> NoReturn:

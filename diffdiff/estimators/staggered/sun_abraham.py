@@ -11,7 +11,7 @@ from diffdiff.arrays import Bools
 from diffdiff.base import estimator
 from diffdiff.errors import Notes, count, examples, label_text
 from diffdiff.estimators.regression.base import Regression
-from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
+from diffdiff.estimators.regression.cohorts import MOST_PRODUCTS, CohortTable, read_panel
 from diffdiff.estimators.regression.thin import warn_of_lone_cells, warn_of_lone_units
 from diffdiff.estimators.staggered.regression_cells import (
     regression_cells,
@@ -110,6 +110,7 @@ class SunAbraham(Regression[SunAbrahamResults]):
                 table = table.last_cohort_as_control(clean, notes)
             table = _periods_with_controls(table, notes)
             if table is before:
+                table.check_products(unit_effects=True, most=MOST_PRODUCTS // 2)  # it keeps twice as many
                 return table
 
 

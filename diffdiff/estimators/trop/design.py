@@ -7,8 +7,10 @@ import numpy as np
 
 from diffdiff.arrays import Ints
 from diffdiff.data.wide import WidePanel
-from diffdiff.errors import examples
+from diffdiff.errors import DataError, count, examples
 from diffdiff.estimators.trop.model import Target, last_periods, one_cell
+
+MOST_VISITS = 10**10  # of a local fit to a unit in a period, for the effects alone
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,17 @@ class Local:
 
     panel: WidePanel
     held_out = "cell"
+
+    @classmethod
+    def of(cls, panel: WidePanel) -> Self:
+        if (n_fits := int(panel.treated.sum())) * panel.y.size > MOST_VISITS:
+            raise DataError(
+                f"weighting='local' fits all {count(len(panel), 'unit')} in the {len(panel.periods):,} "
+                f"periods of [{panel.period_labels.name}] once for each of {count(n_fits, 'treated row')}, "
+                f"and the limit on the product of the three is {MOST_VISITS:,}. Round the time to coarser "
+                "periods, keep fewer units, or use weighting='global' or ImputationDiD."
+            )
+        return cls(panel)
 
     def treated(self, copies: Ints) -> list[Target]:
         cells = np.argwhere(self.panel.treated & (copies > 0)[:, None])

@@ -113,7 +113,7 @@ class TROP(Refitting[TROPResults]):
     def _fit(self, df: Any, notes: Notes) -> TROPResults:
         as_read = read_wide(df, Roles.of(self), self.missing, notes, may_switch=True)
         panel = usable_sample(as_read, notes)
-        design = Local(panel) if self.weighting == "local" else Global.of(panel)
+        design = Local.of(panel) if self.weighting == "local" else Global.of(panel)
         if panel.switches:
             notes.add(
                 f"The {panel.adoption} switches off. It is assumed to leave no effect behind when it does."

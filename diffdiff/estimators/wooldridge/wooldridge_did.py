@@ -92,8 +92,7 @@ class WooldridgeDiD(Predicting[WooldridgeResults], LeastSquares[WooldridgeResult
 
     def _fit(self, df: Any, notes: Notes) -> WooldridgeResults:
         self._refuse_combinations()
-        table, never = read_panel(df, self, self._clusters(), notes)[0], self.control_group == "never_treated"
-        table = select(table, self._anticipation, self.control_group, notes)
+        table, never = self._sample(df, notes), self.control_group == "never_treated"
         cells, reference = treated_cells(table, self._anticipation, self.control_group)
         fit, on_index = self._solve(table, cells, notes)
         bootstrap = self._bootstrap(notes)
@@ -124,6 +123,13 @@ class WooldridgeDiD(Predicting[WooldridgeResults], LeastSquares[WooldridgeResult
             _link_cells=link_effects,
             _settings=self._settings(fit.model, bootstrap, dependence),
         )
+
+    def _sample(self, df: Any, notes: Notes) -> CohortTable:
+        table, reader = read_panel(df, self, self._clusters(), notes)
+        reader.refuse_ids_as_covariates()
+        table = select(table, self._anticipation, self.control_group, notes)
+        table.check_products(self._unit_effects, n_slopes=len(table.data.terms))
+        return table
 
     @property
     def _unit_effects(self) -> bool:
