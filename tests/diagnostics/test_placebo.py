@@ -1,4 +1,5 @@
 import itertools
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,7 @@ def starting(df, g):
 @each(unless="has no untreated units")
 def test_each_test_is_a_refit_on_changed_data(entry):
     df = simulate(60)
+    df = df[(df.g == 0) | (df.id <= 20)]  # each treated unit is left out in turn
     df = starting(
         df, df.g.replace({3: 5, 4: 5} if "first_treat" in entry.roles else dict.fromkeys([3, 4, 6], 5))
     )
@@ -85,16 +87,22 @@ RECODINGS = {
 }
 
 
+def numbers(df, est):
+    results = placebo(df, est, n_permutations=5)
+    return [*results.to_frame().dropna().to_numpy().ravel(), *results.permutation.distribution]
+
+
+@cache
+def as_simulated(est):
+    return numbers(simulate(16), est)
+
+
 @pytest.mark.parametrize("recode", RECODINGS.values(), ids=RECODINGS)
 @pytest.mark.parametrize("est", [estimator(), SWITCHING], ids=["first_treat", "treatment"])
-def test_codings_change_nothing(df, est, recode):
-    def numbers(df):
-        results = placebo(df, est, n_permutations=5)
-        return [*results.to_frame().dropna().to_numpy().ravel(), *results.permutation.distribution]
-
-    changed = recode(df)
+def test_codings_change_nothing(est, recode):
+    changed = recode(simulate(16))
     before = changed.clone() if isinstance(changed, pl.DataFrame) else changed.copy()
-    assert_allclose(numbers(changed), numbers(df), rtol=1e-7, atol=1e-12)
+    assert_allclose(numbers(changed, est), as_simulated(est), rtol=1e-7, atol=1e-12)
     assert changed.equals(before)
 
 

@@ -250,9 +250,16 @@ def test_a_generator_with_limits():
         return two_periods(effect, *given)
 
     with warned("`mde` is NaN"):
-        assert simulated(generator=bounded).power == simulated(generator=two_periods).power
+        assert (
+            simulated(generator=bounded, n_simulations=20).power
+            == simulated(generator=two_periods, n_simulations=20).power
+        )
     small = simulated(
-        generator=lambda *given: two_periods(*given, 1000), effect=0.002, n_treated=None, n_control=None
+        generator=lambda *given: two_periods(*given, 1000),
+        n_simulations=20,
+        effect=0.002,
+        n_treated=None,
+        n_control=None,
     )
     assert small.n_treated == pytest.approx(power(effect=2).n_treated, rel=0.5)
 

@@ -30,7 +30,8 @@ def dummies(*columns):
 
 
 def by_cluster(values, cluster):
-    return dummies(cluster).T @ values
+    codes = np.unique(cluster, return_inverse=True)[1]
+    return (np.arange(codes.max() + 1)[:, None] == codes) @ np.asarray(values)
 
 
 def tables(df, e, shown, horizon=1):

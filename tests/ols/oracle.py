@@ -1,5 +1,7 @@
 """The regression and its variances as textbooks write them, with every dummy built. Slow and plain."""
 
+from copy import copy
+from functools import cached_property
 from itertools import combinations, product
 
 import numpy as np
@@ -24,6 +26,11 @@ class Oracle:
         self.r = np.eye(len(df)) - self._hat(np.hstack([*dummies, x]))
         self.m = np.linalg.inv(self.x.T @ (self.w[:, None] * self.x))
         self.b, self.e = self.m @ self.x.T @ (self.w * self.y), self.r @ self.y
+
+    def clustered_by(self, cluster):
+        other = copy(self)
+        other.cluster = list(cluster)
+        return other
 
     def _hat(self, columns):
         root = np.sqrt(self.w)[:, None]
@@ -50,7 +57,7 @@ class Oracle:
         if kind == "iid":
             return self.m * (self.w @ e**2) / (n - k)
         if kind == "cr2":
-            return self.meat(self._adjustment() @ e)
+            return self.meat(self._adjustment @ e)
         if kind == "cr1":
             g = min((self.df[name].nunique() for name in self.cluster), default=n)
             ways = [c for size in range(len(self.cluster)) for c in combinations(self.cluster, size + 1)]
@@ -60,6 +67,7 @@ class Oracle:
         power = {"hc2": 0.5, "hc3": 1}.get(kind, 0)
         return self.meat(e / left**power) * (n / (n - k) if kind == "hc1" else 1)
 
+    @cached_property
     def _adjustment(self):
         """Each A_g, on the diagonal of one matrix."""
         a = np.zeros_like(self.r)
@@ -71,7 +79,7 @@ class Oracle:
         return a
 
     def satterthwaite(self, contrast):
-        v, cluster = self._adjustment() @ (self.w * (self.x @ self.m @ contrast)), self.clusters()
+        v, cluster = self._adjustment @ (self.w * (self.x @ self.m @ contrast)), self.clusters()
         p = self.r.T @ (np.eye(cluster.max() + 1)[cluster] * v[:, None])
         return np.sum(p**2) ** 2 / np.sum((p.T @ p) ** 2)
 
@@ -81,7 +89,8 @@ class Oracle:
         restricted = self.e + q * (estimate - null) / (contrast @ self.m @ contrast)
 
         def t(y):
-            return abs((q * self.w) @ y - null) / np.sqrt(contrast @ self.meat(self.r @ y) @ contrast)
+            scores = np.bincount(cluster, q * self.w * (self.r @ y))
+            return abs((q * self.w) @ y - null) / np.sqrt(scores @ scores)
 
         draws = product((1, -1), repeat=cluster.max() + 1) if draws is None else draws.T
         refits = [t(self.y - restricted + np.array(v)[cluster] * restricted) for v in draws]

@@ -1,5 +1,7 @@
 """The engine and every variance, against regressions with all their dummies built."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,18 +18,30 @@ pytestmark = pytest.mark.usefixtures("any_size", "one_thread")
 EFFECTS = [[], ["id"], ["id", "t"], ["t", "shop"], ["id", "t", "region^t"], ["id", "shop", "t"]]
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def ragged():
+    return _ragged()
+
+
+@cache
+def _ragged():
     """Shuffled, with gaps. `shop` and `site` change within a unit, and `state` does not."""
     rng = np.random.default_rng(1)
     df = simulate(60).sample(frac=0.9, random_state=0)
     return df.assign(state=df.id % 7, shop=rng.integers(25, size=len(df)), site=rng.integers(6, size=len(df)))
 
 
+@cache
+def _unclustered(absorb, weights):
+    return Oracle(df := _ragged(), df[["d", "xt"]], absorb, weights)
+
+
 def both(df, absorb, weights, cluster, **options):
     estimator = dd.DifferenceInDifferences(
         "y ~ d + xt", absorb=absorb, weights=weights, cluster=cluster, drop_singletons=False, **options
     )
+    if df is _ragged():
+        return estimator.fit(df).results_, _unclustered(tuple(absorb), weights).clustered_by(cluster)
     return estimator.fit(df).results_, Oracle(df, df[["d", "xt"]], absorb, weights, cluster)
 
 

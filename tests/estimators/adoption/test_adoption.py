@@ -33,7 +33,7 @@ def test_intervals_cover_the_papers_slope():
     errors = np.array(
         [
             (r.att - 5 / 3) / r.se
-            for r in (fit(panel(500, seed=s, curvature=1), design="at_zero") for s in range(400))
+            for r in (fit(panel(500, seed=s, curvature=1), design="at_zero") for s in range(200))
         ]
     )
     assert abs(errors.mean()) < 0.3

@@ -17,7 +17,7 @@ class Oracle:
         self.w = df[weights] if weights else pd.Series(1.0, df.index)
         self.z = np.hstack([dummies(*self.effects), df[self.covariates]])
         self.hat = self.z @ self.solver(self.z)
-        self.r = df.y - self.hat @ df.y
+        self.r = df.y.to_numpy() - self.hat @ df.y.to_numpy()
         self.cohort_weight = self.w.groupby([self.cohort, self.unit]).mean().groupby(level=0).sum()
 
     def solver(self, z):
@@ -27,7 +27,8 @@ class Oracle:
 
     def estimand(self, rows):
         """a, θ, and the untreated rows' v r."""
-        a = self.w * rows / self.w[rows].sum()
+        a = np.where(rows, self.w, 0)
+        a /= a.sum()
         return a, a @ self.r, -(a @ self.hat) * self.r
 
     def two_stage(self, rows):
@@ -36,17 +37,17 @@ class Oracle:
 
     def imputation(self, rows, auxiliary_partition, leave_one_out):
         a, theta, first = self.estimand(rows)
-        g, t = self.df.g, self.df.t
-        group = {"cohort_time": 100 * g + t, "cohort": g, "event_time": self.e, "pooled": 0 * t}[
+        g, t, rows = self.df.g.to_numpy(), self.df.t.to_numpy(), rows.to_numpy()
+        group = {"cohort_time": 100 * g + t, "cohort": g, "event_time": self.e.to_numpy(), "pooled": 0 * t}[
             auxiliary_partition
         ]
-        noise, member = 0 * self.r, self.cluster if leave_one_out else self.unit
+        noise, member = 0 * self.r, pd.factorize(self.cluster if leave_one_out else self.unit)[0]
         for value in set(group[rows]):
             own = rows & (group == value)
-            weight, total = (each[own].groupby(member).sum() for each in (a, a * self.r))
+            weight, total = (np.bincount(member[own], each[own]) for each in (a, a * self.r))
             noise[own] = self.r[own] - weight @ total / (weight @ weight)
             if leave_one_out:
-                noise[own] /= 1 - member[own].map(weight**2) / (weight @ weight)
+                noise[own] /= 1 - weight[member[own]] ** 2 / (weight @ weight)
         return theta, by_cluster(first + a * noise, self.cluster)
 
     def leads(self, n_leads):

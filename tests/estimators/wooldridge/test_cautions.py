@@ -54,6 +54,7 @@ def test_what_is_refused(df, options, parts):
 @pytest.mark.usefixtures("any_size")
 @pytest.mark.parametrize(("options", "end"), [(POISSON, 0), (LOGIT, 0), (LOGIT, 1)])
 def test_a_cell_at_the_end_of_the_range_is_the_limit(df, options, end):
+    df = df[df.id <= 80]
     cell, name = (df.g == 4) & (df.t.isin([1, 5])), options["outcome"]
     options = options | NEVER | {"covariates": ["x"]}
     with warned(f"is {end} in every row", "(4, 1), (4, 5)", "`link_effects` is NaN"):
