@@ -13,6 +13,8 @@ from tests.registry import Entry, each_reader
 
 BY_CELL_COLUMNS = dd.SunAbraham, dd.ImputationDiD, dd.TwoStageDiD, dd.WooldridgeDiD
 BY_COMPARISON = dd.CallawaySantAnna, dd.EfficientDiD, dd.StaggeredTripleDifference, dd.ContinuousDiD
+WIDE = dd.SyntheticDiD, dd.SyntheticControl, dd.TROP, dd.ConditionalDiD
+BY_PATH = dd.ChaisemartinDHaultfoeuille, dd.HeterogeneousAdoptionDiD, dd.TWFEWeights, dd.AdoptionPretests
 
 
 def these(*classes):
@@ -56,7 +58,7 @@ def test_two_way_fixed_effects_needs_no_table_of_cells(monkeypatch):
     assert_same(entry.fit(df), entry.fit(df, **entry.by_treatment))
 
 
-@these(*BY_COMPARISON, dd.SyntheticDiD, dd.SyntheticControl, dd.TROP, dd.ConditionalDiD, dd.BySubgroup)
+@these(*BY_COMPARISON, *WIDE, dd.BySubgroup)
 def test_cells_that_outnumber_the_rows(entry):
     with refused("[t]", "[g]", "is 500,000"):
         entry.fit(stamped(1_000, 800))
@@ -78,6 +80,15 @@ def test_slopes_for_each_cell():
     df = simulate(1_000)
     with refused("slopes on", "[kind]", "fewer covariates"):
         Entry(dd.WooldridgeDiD).fit(df.assign(kind=pd.Categorical(df.id % 900)), covariates=["kind"])
+
+
+@these(*BY_COMPARISON, *WIDE, *BY_PATH)
+def test_absent_pairs_of_unit_and_period(entry):
+    df = stamped(9_000, 3)
+    copies = 2 if entry.cls in BY_PATH else 3
+    df = pd.concat([df.assign(id=df.id + 10_000 * copy) for copy in range(copies)])
+    with refused("[t]", "9,000 periods", "a unit is seen in", "Round it"):
+        entry.fit(df)
 
 
 def test_event_times():

@@ -82,14 +82,14 @@ def to_cross_sections(rows: Rows) -> list[CrossSections]:
     return [data.take(piece) for piece in _pieces(rows, data.cluster, order)]
 
 
-def placement(rows: Rows) -> tuple[Callable[[Any], Any], Bools]:
+def placement(rows: Rows, most_empty: int = MAX_EMPTY_CELLS) -> tuple[Callable[[Any], Any], Bools]:
     """A function that lays a column out as periods by units, and the places that have a row."""
     units = rows.units
     shape = n_periods, n_units = len(rows.timeline.values), len(units)
     if rows.is_grid:
         everywhere = np.broadcast_to(True, shape)
         return lambda values: np.ascontiguousarray(values).reshape(n_units, n_periods).T, everywhere
-    position = positions(rows)
+    position = positions(rows, most_empty)
 
     def scatter(values: Any) -> Any:
         table = np.zeros(shape, dtype=values.dtype)
@@ -103,9 +103,9 @@ def placement(rows: Rows) -> tuple[Callable[[Any], Any], Bools]:
     return scatter, seen
 
 
-def positions(rows: Rows) -> Ints:
+def positions(rows: Rows, most_empty: int = MAX_EMPTY_CELLS) -> Ints:
     """Each row's place in a flattened table of periods by units."""
-    _check_density(rows)
+    _check_density(rows, most_empty)
     position = rows.period * len(rows.units)
     position += rows.units.codes
     return position
@@ -122,10 +122,10 @@ def _pieces(rows: Rows, cluster: Ints | None, order: Ints) -> Iterator[Ints]:
     return (piece[sorting(order[piece])] for piece in positions_by(chunk) if len(piece))
 
 
-def _check_density(rows: Rows) -> None:
+def _check_density(rows: Rows, most_empty: int) -> None:
     n_units, n_periods = len(rows.units), len(rows.timeline.values)
-    if n_units * n_periods - len(rows.y) > max(MAX_EMPTY_CELLS, 10 * len(rows.y)):
+    if n_units * n_periods - len(rows.y) > max(most_empty, 10 * len(rows.y)):
         raise rows.timeline.column.error(
             f"has {count(n_periods, 'period')}, but a unit is seen in {len(rows.y) / n_units:.1f} of them on "
-            "average. Round it to coarser periods, or pass panel=False for repeated cross-sections."
+            f"average. Round it to coarser periods, or {rows.if_repeated} for repeated cross-sections."
         )

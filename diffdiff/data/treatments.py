@@ -1,20 +1,22 @@
 """A panel in which the treatment may be any number in any period, held whole as periods by units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from diffdiff.arrays import Floats, Ints, Keys, ratio
+from diffdiff.arrays import Bools, Floats, Ints, Keys, ratio
 from diffdiff.data.adoption import Cohorts
 from diffdiff.data.factors import Factor
 from diffdiff.data.observations import Reader
-from diffdiff.data.reshape import positions
+from diffdiff.data.reshape import MAX_EMPTY_CELLS, placement, positions
 from diffdiff.data.rows import Rows, rows_of
 from diffdiff.data.sites import Usage
 from diffdiff.errors import Notes, count
 
+_MOST_EMPTY = MAX_EMPTY_CELLS // 2  # these methods keep more tables than a panel has
 _NOISE = 1e-13  # treatments that differ by this share of the largest differ by rounding alone
 
 
@@ -83,11 +85,16 @@ class TreatedRows:
     @cached_property
     def rows(self) -> Rows:
         reader, never = self.reader, Cohorts(np.array([np.inf]), ("never treated",))
-        return rows_of(reader, reader.columns["treatment"], np.zeros(len(reader.units), np.int64), never)
+        rows = rows_of(reader, reader.columns["treatment"], np.zeros(len(reader.units), np.int64), never)
+        return replace(rows, if_repeated="use CallawaySantAnna with panel=False")
 
     @cached_property
     def position(self) -> Ints:
-        return positions(self.rows)
+        return positions(self.rows, _MOST_EMPTY)
+
+    def placement(self) -> tuple[Callable[[Any], Any], Bools]:
+        """For a method that takes one row for each unit and period."""
+        return placement(self.rows, _MOST_EMPTY)
 
     def sampled_clusters(self) -> Ints | None:
         """(units,) the clusters, or a survey's PSUs in their place; None where each unit is one."""

@@ -1,6 +1,6 @@
 """The units that adopt together, and the regression of their changes on their doses at each event time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ from diffdiff.data.columns import Column, label_order
 from diffdiff.data.doses import checked_doses
 from diffdiff.data.observations import Reader
 from diffdiff.data.reading import read_columns
-from diffdiff.data.reshape import placement
 from diffdiff.data.roles import Roles
 from diffdiff.data.sites import Sites
 from diffdiff.data.treatments import ScoredUnits, TreatedRows
@@ -131,7 +130,7 @@ def warn_of_untreated(sample: Sample, notes: Notes) -> None:
 
 def _tables(reader: Reader) -> tuple[TreatedRows, Floats, Floats]:
     rows = (source := TreatedRows(reader)).rows
-    scatter, seen = placement(replace(rows, if_repeated="use CallawaySantAnna with panel=False"))
+    scatter, seen = source.placement()
     y, d = (np.where(seen, scatter(values), np.nan) for values in (rows.y, reader.values("treatment")))
     return source, np.ascontiguousarray(y), np.ascontiguousarray(d)
 
