@@ -22,7 +22,7 @@ def simulate(n_units=160, seed=0):
     return _simulated(n_units, seed).copy()
 
 
-@lru_cache(16)
+@lru_cache(256)
 def _simulated(n_units, seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=n_units)
@@ -49,6 +49,11 @@ def _simulated(n_units, seed):
 
 def surveyed(n_units=240, seed=0):
     """The same in 6 strata of 4 PSUs, at 60 places, with replicates `r0` to `r7` of `w`."""
+    return _surveyed(n_units, seed).copy()
+
+
+@lru_cache(16)
+def _surveyed(n_units, seed):
     df, rng = simulate(n_units, seed), np.random.default_rng(seed + 1)
     unit = df.id.to_numpy() - 1
     psu, place = rng.permutation(n_units)[unit] % 24, rng.permutation(n_units)[unit] % 60

@@ -18,8 +18,6 @@ from tests.heterogeneity.conftest import few_trees_for_scores  # noqa: F401
 from tests.registry import each_reader
 from tests.same_data import MONTHS, SAME, periods_as
 
-pytestmark = pytest.mark.usefixtures("few_trees_for_scores")
-
 MONTH_ENDS = MONTHS.to_timestamp(how="end").normalize()
 QUARTERS = pd.period_range("2019Q3", periods=6, freq="Q")
 GROUPS = {"treated": "treated", "post": "post"}

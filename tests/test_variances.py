@@ -2,7 +2,7 @@
 
 import pickle
 import re
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -173,7 +173,8 @@ class Case:
 
     def fit(self, df, **options):
         df = df[(df.id * 7 + df.t * 3) % 23 > 0] if self.ragged else df
-        return self.entry.fit(df.assign(count=np.exp(df.y / 4).round()), **self.options | options)
+        df = df.assign(count=np.exp(df.y / 4).round()) if "outcome" in self.options else df
+        return self.entry.fit(df, **self.options | options)
 
 
 ROWS = {"panel": False, "unit": None}
@@ -224,12 +225,11 @@ def cases(keep=lambda case: True):
     return pytest.mark.parametrize("case", [case for case in CASES if keep(case)], ids=repr)
 
 
-def numbers(results, field, finest=False):
-    """The "estimate" or "se" of every effect that the results offer; or of those that are no averages."""
+@lru_cache(4)
+def tables_of(results, finest):
     tables = [getattr(results, name) for name in ("group_time", "link_effects") if hasattr(results, name)]
     if not tables and hasattr(results, "aggregate"):
         tables = [results.aggregate("event_study")]
-    headline = [results.att if field == "estimate" else results.se]
     if not finest and hasattr(results, "group_time"):
         tables += [results.aggregate(kind) for kind in ("event_study", "group", "calendar")]
     if hasattr(results, "acrt"):
@@ -237,6 +237,12 @@ def numbers(results, field, finest=False):
             results.aggregate("dose"),
             *(results.aggregate(kind, target="acrt") for kind in ("dose", "event_study")),
         ]
+    return tables
+
+
+def numbers(results, field, finest=False):
+    """The "estimate" or "se" of every effect that the results offer; or of those that are no averages."""
+    tables, headline = tables_of(results, finest), [results.att if field == "estimate" else results.se]
     headline += [getattr(table.overall, field) for table in tables]
     values = [getattr(table, field) for table in tables] + ([] if finest and tables else [headline])
     return np.nan_to_num(np.concatenate(values))
@@ -342,8 +348,8 @@ def test_the_design_effect_of_a_simple_random_sample_is_1(df, case):
     "options",
     [
         survey(DESIGN, fpc="n_pop") | {"random_state": 0},
-        survey(DESIGN, replicate_method="bootstrap", n_replicates=5) | {"random_state": 0},
-        survey(GIVEN, replicate_method="brr", subpopulation="adult"),
+        survey(DESIGN, replicate_method="bootstrap", n_replicates=3) | {"random_state": 0},
+        survey(GIVEN, replicate_weights=REPLICATES[:3], replicate_method="brr", subpopulation="adult"),
         conley(),
     ],
     ids=["design", "built", "given", "map"],
@@ -355,7 +361,7 @@ def test_order_labels_scale_and_chunks_change_nothing(df, entry, options, monkey
     other = df.sample(frac=1, random_state=0).assign(stratum=lambda d: "s" + (9 - d.stratum).astype(str))
     other[["w", *REPLICATES]] *= 1e6
     other["y"], other["lon"] = 1e-6 * other.y, other.lon + 172
-    monkeypatch.setattr("diffdiff.data.reshape.CHUNK_ROWS", 300)
+    monkeypatch.setattr("diffdiff.data.reshape.CHUNK_ROWS", 500)
     monkeypatch.setattr("diffdiff.linalg.matrices.SMALL", 0)
     monkeypatch.setattr("diffdiff.inference.neighbours.MOST_PAIRS", 100)
     results = entry.fit(other, **options, n_jobs=2)

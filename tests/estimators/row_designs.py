@@ -38,14 +38,18 @@ def tables(df, e, shown, horizon=1):
     """For each call on the results, the rows of the data that each of its labels averages."""
 
     def by(key, rows):
-        return {label: rows & (key == label) for label in sorted(set(key[rows]))}
+        codes, labels = pd.factorize(key)
+        rows = rows.to_numpy()
+        return {
+            labels[code]: rows & (codes == code) for code in sorted(set(codes[rows]), key=labels.__getitem__)
+        }
 
     within = shown & e.between(0, horizon)
     whole = df.g.map(e[within].groupby(df.g).nunique()) == e[within].nunique()
     return {
         ("group_time",): by(pd.Series(list(zip(df.g, df.t, strict=True))), shown),
-        ("simple",): {"att": shown & (e >= 0)},
-        ("simple", "max_e"): {"att": within},
+        ("simple",): {"att": (shown & (e >= 0)).to_numpy()},
+        ("simple", "max_e"): {"att": within.to_numpy()},
         ("event_study",): by(e, shown),
         ("event_study", "balance_e"): by(e, shown & whole & (e <= horizon)),
         ("group",): by(df.g, shown & (e >= 0)),

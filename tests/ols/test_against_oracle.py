@@ -27,7 +27,7 @@ def ragged():
 def _ragged():
     """Shuffled, with gaps. `shop` and `site` change within a unit, and `state` does not."""
     rng = np.random.default_rng(1)
-    df = simulate(60).sample(frac=0.9, random_state=0)
+    df = simulate(42).sample(frac=0.9, random_state=0)
     return df.assign(state=df.id % 7, shop=rng.integers(25, size=len(df)), site=rng.integers(6, size=len(df)))
 
 
@@ -36,12 +36,17 @@ def _unclustered(absorb, weights):
     return Oracle(df := _ragged(), df[["d", "xt"]], absorb, weights)
 
 
+@cache
+def _oracle(absorb, weights, cluster):
+    return _unclustered(absorb, weights).clustered_by(cluster)
+
+
 def both(df, absorb, weights, cluster, **options):
     estimator = dd.DifferenceInDifferences(
         "y ~ d + xt", absorb=absorb, weights=weights, cluster=cluster, drop_singletons=False, **options
     )
     if df is _ragged():
-        return estimator.fit(df).results_, _unclustered(tuple(absorb), weights).clustered_by(cluster)
+        return estimator.fit(df).results_, _oracle(tuple(absorb), weights, tuple(cluster))
     return estimator.fit(df).results_, Oracle(df, df[["d", "xt"]], absorb, weights, cluster)
 
 

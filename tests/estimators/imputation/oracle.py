@@ -37,7 +37,7 @@ class Oracle:
 
     def imputation(self, rows, auxiliary_partition, leave_one_out):
         a, theta, first = self.estimand(rows)
-        g, t, rows = self.df.g.to_numpy(), self.df.t.to_numpy(), rows.to_numpy()
+        g, t = self.df.g.to_numpy(), self.df.t.to_numpy()
         group = {"cohort_time": 100 * g + t, "cohort": g, "event_time": self.e.to_numpy(), "pooled": 0 * t}[
             auxiliary_partition
         ]

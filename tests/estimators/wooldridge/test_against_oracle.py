@@ -1,6 +1,7 @@
 """Every estimate and covariance, over options that no reference implementation combines."""
 
 import itertools
+from functools import cache
 
 import numpy as np
 import pytest
@@ -48,12 +49,18 @@ def fit(df, options):
     )
 
 
-@pytest.mark.parametrize(("seed", "options"), list(designs()))
-def test_every_estimate_and_error(seed, options):
+@cache
+def expected(seed, **options):
     df = awkward(seed, ragged=seed % 3 > 0, n_units=90)
     df = df.assign(share=expit(df.y / 2 - 0.5), rate=np.exp(df.y / 4) * (df.wt > 0.55))
-    results, oracle = fit(df, options), Oracle(df, **options)
-    vcov, calls = oracle.cr1(), tables(df, oracle.e, oracle.shown)
+    oracle = Oracle(df, **options)
+    return df, oracle, oracle.cr1(), tables(df, oracle.e, oracle.shown)
+
+
+@pytest.mark.parametrize(("seed", "options"), list(designs()))
+def test_every_estimate_and_error(seed, options):
+    df, oracle, vcov, calls = expected(seed, **options)
+    results = fit(df, options)
     for call, sets in calls.items():
         estimate, jacobian = oracle.effects_of(sets)
         effects = ask(results, call)
