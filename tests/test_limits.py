@@ -18,7 +18,7 @@ BY_PATH = dd.ChaisemartinDHaultfoeuille, dd.HeterogeneousAdoptionDiD, dd.TWFEWei
 
 
 def these(*classes):
-    return pytest.mark.parametrize("entry", map(Entry, classes), ids=lambda entry: entry.cls.__name__)
+    return pytest.mark.parametrize("entry", list(map(Entry, classes)), ids=lambda entry: entry.cls.__name__)
 
 
 @cache
