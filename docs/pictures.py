@@ -86,7 +86,14 @@ def both_assumptions():
     return ax
 
 
+# The fits of the example in tables.md.
+df = dd.datasets.make_staggered(n_periods=5, effect=1.0, growth=0.25, random_state=0)
+table = dd.compare(
+    {"CS": dd.CallawaySantAnna(**ROLES).fit(df), "Imputation": dd.ImputationDiD(**ROLES).fit(df)}
+)
+
 for name, ax in {
+    "compare": table.plot(),
     "adoption": adoption.plot(),
     "conditional": conditional_effects(),
     "doses": doses.plot(),

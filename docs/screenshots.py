@@ -41,7 +41,7 @@ def reports() -> Iterator[tuple[str, object]]:
 
 def faults(browser: Browser, path: Path, screen: str) -> list[str]:
     found: list[str] = []
-    page = browser.new_page(viewport={"width": WIDTHS[screen], "height": 1130}, device_scale_factor=1.5)
+    page = browser.new_page(viewport={"width": WIDTHS[screen], "height": 925}, device_scale_factor=1.5)
     page.on("console", lambda message: found.append(message.text))
     page.on("pageerror", lambda error: found.append(str(error)))
     page.on("request", lambda r: r.url.startswith(("data:", path.as_uri())) or found.append(r.url))

@@ -41,6 +41,7 @@ SAME = {
     "pandas periods": periods_as(MONTHS, pd.NaT),
     "yyyymm": periods_as(MONTHS.strftime("%Y%m").astype(int), 0),
     "months as text": periods_as(MONTHS.strftime("%b %Y")),
+    "months as 01.2020": periods_as(MONTHS.strftime("%m.%Y")),
     "never in every way": lambda df: df.assign(
         g=df.g.where(df.g > 0, np.array([0, np.nan, np.inf])[df.id % 3])
     ),

@@ -15,7 +15,7 @@ import diffdiff as dd
 from tests.answers import assert_same, fits, headline, labels, on_clean_data, sizes
 from tests.helpers import has_note, refused, saying, warned
 from tests.heterogeneity.conftest import few_trees_for_scores  # noqa: F401
-from tests.registry import each_reader
+from tests.registry import Entry, each_reader
 from tests.same_data import MONTHS, SAME, periods_as
 
 MONTH_ENDS = MONTHS.to_timestamp(how="end").normalize()
@@ -569,6 +569,19 @@ def test_a_covariate_that_separates_a_cohort(df, entry):
             assert set(cells.index[cells.isna()].get_level_values(0)) == {4}
         with refused("[apart]"):
             entry.fit(every, **options)
+
+
+@pytest.mark.parametrize("control_group", ["never_treated", "not_yet_treated"])
+@pytest.mark.parametrize(
+    "cls", [dd.CallawaySantAnna, dd.StaggeredTripleDifference, dd.ContinuousDiD, dd.WooldridgeDiD]
+)
+def test_a_covariate_that_an_outcome_regression_must_extend(df, cls, control_group):
+    entry, df = Entry(cls), df.assign(apart=df.x + 20 * df.g.isin([4, 6]))
+    options = entry.taken(method="reg", control_group=control_group)
+    # The cohort 4 overlaps with the cohort 6, where that is among its controls.
+    with warned("cohorts 4, 6 do" if control_group == "never_treated" else "cohorts 6 do", "[apart]"):
+        assert np.isfinite(entry.fit(df, covariates=["apart"], **options).att)
+    assert not has_note(entry.fit(df, covariates=["x"], **options), "do not overlap")
 
 
 @each_reader()

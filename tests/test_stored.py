@@ -51,6 +51,9 @@ def numbers(stored):
         found += [r.att, r.se, r.df, *(astuple(r.survey) if r.survey else [])]
         for effects in [r.aggregate("event_study", max_e=1)] if hasattr(r, "aggregate") else []:
             found += [*effects.estimate, *effects.se, effects.overall.se, effects.vcov.to_numpy().sum()]
+    for report, table in stored.get("tables", []):
+        found += [report.results.att, len(report.to_html()), len(report.code), len(repr(report))]
+        found += [*table.to_frame().to_numpy().ravel(), len(table.to_latex())]
     found += [*stored["long_panel"].se] if "long_panel" in stored else []
     for r in (fitted.results_ for fitted in stored.get("diagnostics", [])):
         found += [*r.to_frame().to_numpy().ravel(), len(r.notes)]
@@ -222,7 +225,10 @@ if __name__ == "__main__":
         estimator(covariates="~ bs(x, df=3)", survey=taylor),
         dd.DifferenceInDifferences("y ~ treated*post + xt", unit="id", time="t"),
     ]
+    with mock.patch("diffdiff.reporting.blocks.Picture._svg", return_value="<svg/>"):  # to keep it small
+        report = dd.report(PANEL, **ROLES)
     objects = {
+        "tables": [(report, dd.compare([study, wider], event_study=True, stars=True, digits=2))],
         "learned": [each.fit(SURVEY) for each in learned],
         "calibration": learned[0].test_calibration(),
         "dosed": [each.fit(SURVEY) for each in dosed],

@@ -63,7 +63,8 @@ class Wide:
 
     def html(self) -> str:
         caption = Text(self.caption, tag="h3").html() if self.caption else ""
-        return f'<div class="wide">{caption}<div class="scrolls">{self.table.html()}</div></div>'
+        table = re.sub("(?<=</td>)<td>nan</td>", "<td>n/a</td>", self.table.html())
+        return f'<div class="wide">{caption}<div class="scrolls">{table}</div></div>'
 
 
 @dataclass(frozen=True)

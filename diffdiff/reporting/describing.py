@@ -73,7 +73,8 @@ def _timing(design: Design) -> str:
         for group in (design.n_periods, 0)
         if (n := design.sizes[group])
     ]
-    return f"{does}. Of the others, {' and '.join(others)}." if others else f"{does}. There are no others."
+    rest = f"The other {others[0]}" if len(others) == 1 else f"Of the others, {' and '.join(others)}"
+    return f"{does}. {rest}." if others else f"{does}. There are no others."
 
 
 def _completeness(design: Design) -> str:

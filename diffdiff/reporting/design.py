@@ -52,7 +52,7 @@ class Design:
         group = np.searchsorted(reader.timeline.values, cohorts.starts)[cohort]
         is_on = reader.period >= group[reader.units.codes]
         dose = 1.0 if roles.dose is None else np.nan_to_num(reader.values("dose"), posinf=0, neginf=0)
-        return cls(reader, is_on * dose, group, False, anticipation)
+        return cls(reader, (is_on * dose).astype(float), group, False, anticipation)
 
     @cached_property
     def kind(self) -> Kind:

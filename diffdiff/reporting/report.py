@@ -232,8 +232,8 @@ def _write(analysis: Analysis, plan: Plan, options: Mapping[str, Any]) -> Report
         "Other estimators": partial(estimating.other_estimators, plan=plan),
         "Event study": estimating.the_event_study,
         "Pre-trend test": checking.the_pretrend_test,
-        "Power of the test": checking.its_power,
-        "Sensitivity (HonestDiD)": checking.the_breakdown_value,
+        "Its power": checking.its_power,
+        "Breakdown value": checking.the_breakdown_value,
         "Bacon weights": checking.the_bacon_weights,
     }
     bar.stage("Report", len(parts))

@@ -21,7 +21,7 @@ from tests.helpers import PATHS, ROLES, has_note, refused, saying, simulate, sur
 ODD = "<b>pay & 50%_x</b>"
 TITLES = [
     *("The design", "The estimator", "The effect", "Other estimators", "Event study", "Pre-trend test"),
-    *("Power of the test", "Sensitivity (HonestDiD)", "Bacon weights", "Notes", "Reproduce it"),
+    *("Its power", "Breakdown value", "Bacon weights", "Notes", "Reproduce it"),
 ]
 GROUPS = {"outcome": "y", "treated": "treated", "post": "post"}
 
@@ -128,8 +128,8 @@ def test_the_code_gives_the_pages_numbers(design):
     assert len(names["fits"]) > 2
     assert all(np.isclose(shown, fit.att, rtol=0, atol=0.0051).any() for fit in names["fits"].values())
     if design != "few treated units":
-        assert f"by {names['honest'].breakdown():.2f} times" in page.sections["Sensitivity (HonestDiD)"]
-        assert f"drift of {names['power'].mdv:#.3g} per period" in page.sections["Power of the test"]
+        assert f"by {names['honest'].breakdown():.2f} times" in page.sections["Breakdown value"]
+        assert f"drift of {names['power'].mdv:#.3g} per period" in page.sections["Its power"]
 
 
 def test_the_design_is_described_by_its_numbers():
@@ -235,9 +235,9 @@ def test_a_part_that_fails_leaves_the_rest(df, quick, monkeypatch):
 
     for cls in dd.HonestDiD, dd.SunAbraham:
         monkeypatch.setattr(cls, "_fit", fail)
-    with warned("HonestDiD", "no luck"):
+    with warned("Breakdown value", "no luck"):
         report = dd.report(df, **ROLES)
-    assert Page(report).saying("<no luck>") == ["Other estimators", "Sensitivity (HonestDiD)", "Notes"]
+    assert Page(report).saying("<no luck>") == ["Other estimators", "Breakdown value", "Notes"]
     assert "of the weight" in Page(report).sections["Bacon weights"]
     assert "HonestDiD" not in report.code
 

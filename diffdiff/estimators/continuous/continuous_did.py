@@ -9,6 +9,7 @@ import numpy as np
 from diffdiff import parameters as p
 from diffdiff.base import estimator
 from diffdiff.data.doses import read_doses
+from diffdiff.data.ranges import warn_if_rows_extrapolate
 from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, ParameterError, count, quoted
 from diffdiff.estimators.continuous.basis import Basis, Spline
@@ -105,6 +106,7 @@ class ContinuousDiD(Predicting[ContinuousResults]):
             raise ParameterError(f"{quoted(given)} cannot apply, as discrete=True fits no spline.")
         roles, anticipation = Roles.of(self), self._anticipation
         rows = read_doses(df, roles, self.missing, anticipation, notes)
+        warn_if_rows_extrapolate(rows, self.control_group, notes)
         sample = select_sample(
             rows, panel=True, anticipation=anticipation, unbalanced=None, n_jobs=self.n_jobs, notes=notes
         )

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 from diffdiff.base import Estimator, R, estimator
+from diffdiff.data.ranges import warn_if_rows_extrapolate
 from diffdiff.data.roles import Roles
 from diffdiff.data.rows import read_rows
 from diffdiff.errors import DataError, Notes, ParameterError, count
@@ -79,8 +80,11 @@ class ComparingCohorts(Comparing[StaggeredResults]):
 
     def _sample(self, df: Any, notes: Notes) -> Sample:
         self._check_layout()
+        rows = read_rows(df, Roles.of(self), self.missing, notes)
+        if self.method == "reg":  # the others see it in their propensity scores
+            warn_if_rows_extrapolate(rows, self.control_group, notes)
         return select_sample(
-            read_rows(df, Roles.of(self), self.missing, notes),
+            rows,
             panel=self.panel,
             anticipation=self._anticipation,
             unbalanced=self.unbalanced,

@@ -11,6 +11,7 @@ import numpy as np
 from diffdiff import parameters as p
 from diffdiff.arrays import Bools, Floats
 from diffdiff.base import estimator
+from diffdiff.data.ranges import warn_of_extrapolation
 from diffdiff.data.reweighting import reweighting
 from diffdiff.engines.chunks import Chunks
 from diffdiff.errors import Notes, ParameterError, count
@@ -129,6 +130,10 @@ class WooldridgeDiD(Predicting[WooldridgeResults], LeastSquares[WooldridgeResult
         reader.refuse_ids_as_covariates()
         table = select(table, self._anticipation, self.control_group, notes)
         table.check_products(self._unit_effects, n_slopes=len(table.data.terms))
+        if terms := {term.label: term.values for term in table.data.terms}:
+            timing = table.timing
+            periods = timing.timeline.values
+            warn_of_extrapolation(terms, timing.cohort, timing.cohorts, periods, self.control_group, notes)
         return table
 
     @property
