@@ -110,3 +110,9 @@ def is_evenly_spaced(times: Floats) -> bool:
 def is_as_typed(stored: Floats, typed: Floats) -> Bools:
     """Are a column's values those that the user names? They may have been stored as float32."""
     return (stored == typed) | (stored == typed.astype(np.float32))
+
+
+def marked(table: Bools) -> tuple[Ints, Ints]:
+    """The rows and columns of the marked entries. `np.nonzero` takes several times as long on wide tables."""
+    row = np.repeat(np.arange(len(table)), np.count_nonzero(table, axis=1))
+    return row, np.flatnonzero(table) - row * table.shape[1]

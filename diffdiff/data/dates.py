@@ -50,12 +50,13 @@ def read_dates(labels: Sequence[Any], column: Column, like: Spans | None = None)
 
 def is_year_dot_month(labels: Sequence[Any], like: Spans | None = None) -> bool:
     """Is this text such as "2019.9" and "2019.10", or "01.2020", which as numbers would be out of order?"""
-    if not all(isinstance(label, str) for label in labels):
-        return False
-    if all(re.fullmatch(rf"{_MONTH}\.(19|20)\d\d", label) for label in labels):
-        return True
-    are_months = all(re.fullmatch(rf"\d{{4}}\.{_MONTH}", label) for label in labels)
-    return are_months and (like is not None or any(len(label) == 7 for label in labels))
+
+    def all_match(pattern: str) -> bool:
+        return all(isinstance(label, str) and re.fullmatch(pattern, label) for label in labels)
+
+    if all_match(rf"\d{{4}}\.{_MONTH}"):
+        return like is not None or any(len(label) == 7 for label in labels)
+    return all_match(rf"{_MONTH}\.(19|20)\d\d")
 
 
 def read_yyyymm(numbers: Floats, *, sentinels: bool = False) -> Spans | None:

@@ -35,7 +35,7 @@ def is_value(cell: str) -> bool:
 
 
 def read_cells(rows: Iterator[Row], form: Form, notes: Notes) -> Cells:
-    rows = (row for row in rows if "".join(row[1]).strip())
+    rows = (row for row in rows if any(map(str.strip, row[1])))
     head = list(islice(rows, HEAD + (form.header_row or 0)))
     if not head:
         raise DataError("The file is empty.")

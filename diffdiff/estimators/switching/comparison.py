@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints, count_distinct, renumber
+from diffdiff.arrays import Bools, Floats, Ints, count_distinct, marked, renumber
 from diffdiff.estimators.switching.panel import SwitchPanel
 
 
@@ -38,9 +38,9 @@ class Candidates(NamedTuple):
     def of(cls, panel: SwitchPanel, horizon: Horizon, never_treated: bool) -> Self:
         lag, n_periods = horizon.lag, panel.n_periods
         complete, controls = _observed(panel, horizon, never_treated)
-        period, unit = np.nonzero(controls)
         has_control = np.zeros((n_periods, panel.n_strata), dtype=bool)
-        has_control[period, panel.stratum[unit]] = True
+        for strata, units in zip(has_control, controls, strict=True):
+            strata[panel.stratum.compress(units)] = True
 
         due = panel.first + lag - 1
         inside, due = due < n_periods, due % n_periods
@@ -65,7 +65,7 @@ class Comparison:
         wanted = np.zeros((panel.n_periods, panel.n_strata), dtype=bool)
         wanted[due, panel.stratum[switchers]] = True
         available = _observed(panel, candidates.horizon, candidates.never_treated)[1]
-        periods, controls = np.nonzero(available & wanted.take(panel.stratum, axis=1))
+        periods, controls = marked(available & wanted.take(panel.stratum, axis=1))
         period, unit = np.concatenate([due, periods]), np.concatenate([switchers, controls])
         pool = renumber(period * panel.n_strata + panel.stratum[unit], wanted.size)[1]
         return cls(panel, candidates.horizon, period, unit, pool, len(switchers))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from diffdiff.arrays import Ints
+from diffdiff.arrays import Ints, marked
 from diffdiff.data.treatments import Cells
 from diffdiff.estimators.switching.panel import SwitchPanel, prepare
 
@@ -20,10 +20,10 @@ def short_panels(cells: Cells, group: Ints, length: int, one_baseline: bool) -> 
         usable = (
             usable & complete[step : step + n_dates] & (cells.d[step : step + n_dates] == cells.d[:n_dates])
         )
-    date, unit = np.nonzero(usable)
+    date, unit = marked(usable)
     if len(unit) == 0:
         return None
-    periods = date + np.arange(length)[:, None]
-    stack = Cells._make(table[..., periods, unit] for table in cells)
+    at = (date + np.arange(length)[:, None]) * len(group) + unit
+    stack = Cells._make(table.reshape(*table.shape[:-2], cells.y.size).take(at, axis=-1) for table in cells)
     panel, _ = prepare(stack, date * (group.max() + 1) + group[unit], False, one_baseline)
     return replace(panel, unit=unit[panel.unit], date=date[panel.unit]) if len(panel) else None

@@ -28,6 +28,7 @@ class Options(NamedTuple):
     unit_trends: bool
     baseline_degree: int | None
     keep_crossing: bool
+    n_placebos: int | None
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,10 @@ class Study:
             )
 
         if options.switches == "all":
-            two, three = (effects_of(short_panels(cells, group, n, one_baseline)) for n in (2, 3))
+            two = effects_of(short_panels(cells, group, 2, one_baseline))
+            three = (
+                None if options.n_placebos == 0 else effects_of(short_panels(cells, group, 3, one_baseline))
+            )
             return cls(options, two, three, None)
         panel, losses = prepare(cells, group, options.keep_crossing, one_baseline)
         return cls(options, effects := effects_of(panel), effects, losses)
