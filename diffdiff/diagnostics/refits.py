@@ -9,6 +9,7 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
 from diffdiff import parameters as p
 from diffdiff import progress
@@ -59,6 +60,14 @@ def headline_of(results: Any, alpha: float) -> Estimate:
 def last_step(estimator: Any) -> Any:
     """The estimator itself, where it ends a pipeline."""
     return last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
+
+
+def results_of(source: Any) -> Any:
+    """Those of a fitted estimator or pipeline. Anything else is returned as it is."""
+    if not isinstance(source, BaseEstimator):
+        return source
+    check_is_fitted(fitted := last_step(source))
+    return getattr(fitted, "results_", fitted)
 
 
 @dataclass(frozen=True)

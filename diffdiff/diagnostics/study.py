@@ -7,14 +7,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import UNUSED
-from sklearn.utils.validation import check_is_fitted
 
 from diffdiff import parameters as p
 from diffdiff.arrays import Floats, elapsed, is_evenly_spaced
 from diffdiff.base import F, Fittable, estimator
-from diffdiff.diagnostics.refits import last_step
+from diffdiff.diagnostics.refits import results_of
 from diffdiff.errors import DataError, Notes, ParameterError, examples, label_text
 from diffdiff.inference.wald import SMALLEST_EIGENVALUE
 from diffdiff.results.aggregation import event_labels
@@ -167,10 +165,7 @@ class OnEventStudy(Fittable[F]):
 def _event_study_of(source: Any) -> Effects:
     if isinstance(source, Effects):
         return source
-    if isinstance(source, BaseEstimator):
-        check_is_fitted(fitted := last_step(source))
-        source = getattr(fitted, "results_", fitted)
-    if not isinstance(source, Results):
+    if not isinstance(source := results_of(source), Results):
         raise ParameterError(
             "`fit` takes the results of an event study, a fitted estimator, or "
             f"dd.Effects(estimate, vcov); got {type(source).__name__}."

@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
 from diffdiff import parameters as p
-from diffdiff.diagnostics.refits import last_step
+from diffdiff.diagnostics.refits import results_of
 from diffdiff.errors import DataError, ParameterError, examples, issue, label_text
 from diffdiff.reporting.markup import Figures, PaperTable, as_csv
 from diffdiff.results.base import Results
@@ -65,7 +63,7 @@ def compare(
     if not isinstance(fits, Mapping) or not fits:
         raise ParameterError('`compare` takes a dict of one or more fits, such as {"CS": r1, "TWFE": r2}.')
     comparison = Comparison(
-        {name: _results_of(name, fit) for name, fit in fits.items()}, event_study, stars, digits
+        {name: _with_an_effect(name, fit) for name, fit in fits.items()}, event_study, stars, digits
     )
     if event_study:
         comparison._some_studies()
@@ -214,11 +212,8 @@ def event_study_of(results: Any) -> Effects | None:
         return None
 
 
-def _results_of(name: Hashable, fit: Any) -> Results:
-    if isinstance(fit, BaseEstimator):
-        check_is_fitted(fitted := last_step(fit))
-        fit = getattr(fitted, "results_", fitted)
-    if not isinstance(fit, Results):
+def _with_an_effect(name: Hashable, fit: Any) -> Results:
+    if not isinstance(fit := results_of(fit), Results):
         raise ParameterError(
             f"`compare` takes results with an `att`, or fitted estimators, but {name!r} is a "
             f"{type(fit).__name__}."

@@ -9,7 +9,7 @@ from diffdiff.reporting.blocks import Columns, Picture, Piece, Text, Tile, Wide
 from diffdiff.reporting.design import PICTURED, Design, Kind
 from diffdiff.reporting.plan import Plan
 from diffdiff.reporting.words import number
-from diffdiff.results.summary import Facts, Grid
+from diffdiff.results.summary import Grid
 
 _ROWS = 12  # of a table
 
@@ -38,8 +38,6 @@ def the_estimator(analysis: Analysis, plan: Plan, is_chosen: bool) -> Iterator[P
     """`is_chosen` says that the user named it."""
     candidate, results = analysis.main.candidate, analysis.main.results
     choice = "You asked for" if is_chosen else "The report uses"
-    sample = map(count, (results.n_obs, results.n_units, results.n_clusters), ("row", "unit", "cluster"))
-    survey = [("Survey", str(results.survey))] if results.survey else []
     yield Columns(
         [
             Text(plan.reason),
@@ -49,7 +47,7 @@ def the_estimator(analysis: Analysis, plan: Plan, is_chosen: bool) -> Iterator[P
             ),
             Text(f"{choice} {candidate.name}, which {candidate.description}.", "lead"),
         ],
-        [Wide(Facts([*results._settings, ("Sample", ", ".join(sample)), *survey]))],
+        [Wide(results._facts())],
     )
 
 

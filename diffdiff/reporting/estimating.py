@@ -14,9 +14,8 @@ from diffdiff.reporting.options import DoesNotApply
 from diffdiff.reporting.plan import Plan
 from diffdiff.reporting.words import number
 from diffdiff.results.continuous import ContinuousResults
-from diffdiff.results.effects import Effects
 from diffdiff.results.estimate import Estimate
-from diffdiff.results.staggered import StaggeredResults
+from diffdiff.results.staggered import StaggeredResults, near_adoption
 from diffdiff.results.summary import Grid, Table, level, number_format
 from diffdiff.results.synthetic import SyntheticResults
 
@@ -28,6 +27,7 @@ def the_effect(analysis: Analysis) -> Iterator[Piece]:
     rows = [results._headline.to_frame("Effect")]
     text: list[Block] = [Text(meaning(analysis), "lead")]
     pictures: list[Block] = []
+    has_cohorts = len(design.starts) > 1 and not design.switches
     if not (baseline := design.baseline).empty:
         mean, sd = baseline["first"].iloc[0], baseline["sd"].iloc[0]
         among = "in the first cohort" if not design.n_never else "among those whose treatment later changed"
@@ -55,7 +55,7 @@ def the_effect(analysis: Analysis) -> Iterator[Piece]:
         )
         text.append(Text(reading))
         pictures.append(Picture(results.plot, "The effect of each dose."))
-    elif isinstance(results, StaggeredResults) and len(design.starts) > 1 and not design.switches:
+    elif isinstance(results, StaggeredResults) and has_cohorts and np.isfinite(results.att):
         script.add("results.aggregate('group').plot()")
         pictures.append(Picture(results.aggregate("group").plot, "The average effect on each cohort."))
     table = Wide(Table(pd.concat(rows), results.alpha))
@@ -116,8 +116,7 @@ def the_event_study(analysis: Analysis) -> Iterator[Piece]:
     )
     if len(analysis.design.starts) > 1:
         text += " Different cohorts stand behind different points, so the path can also reflect who is in it."
-    nearest = np.sort(np.argsort(np.abs(study.estimate.index.to_numpy()), kind="stable")[:_ROWS])
-    rows = Effects._holding(study._data.take(nearest))._table()._rows()
+    rows = near_adoption(study, _ROWS)._table()._rows()
     table = Grid([[*row[:3], row[-1]] for row in rows])
     caption = f"The {_ROWS} event times nearest the start, of {len(study):,}" * (len(study) > _ROWS)
     yield Columns([Text(text), Picture(study.plot, "Effects by event time.")], [Wide(table, caption)])

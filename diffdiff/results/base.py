@@ -102,10 +102,8 @@ class Results(Findings):
 
     def summary(self) -> Summary:
         """The fit on one page, for a terminal or a notebook."""
-        sizes = map(count, (self.n_obs, self.n_units, self.n_clusters), ("row", "unit", "cluster"))
-        survey = [("Survey", f"{self.survey}; {self.df:,.0f} df")] if self.survey else []
         sections: list[Section] = [
-            Facts([*self._settings, ("Sample", ", ".join(sizes)), *survey]),
+            self._facts(),
             Table(self._headline.to_frame(self._headline_name), self.alpha),
             *self._details(),
         ]
@@ -144,6 +142,11 @@ class Results(Findings):
     @property
     def _headline_name(self) -> str:
         return "ATT"
+
+    def _facts(self) -> Facts:
+        sizes = map(count, (self.n_obs, self.n_units, self.n_clusters), ("row", "unit", "cluster"))
+        survey = [("Survey", f"{self.survey}; {self.df:,.0f} df")] if self.survey else []
+        return Facts([*self._settings, ("Sample", ", ".join(sizes)), *survey])
 
     @abstractmethod
     def _details(self) -> list[Section]:

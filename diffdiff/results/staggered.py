@@ -117,13 +117,18 @@ class StaggeredResults(Results):
         return event_study_sections(self.aggregate("event_study"), test)
 
 
+def near_adoption(study: Effects, n_rows: int) -> Effects:
+    nearest = np.argsort(np.abs(study._data.labels.to_numpy()), kind="stable")[:n_rows]
+    return Effects._holding(study._data.take(np.sort(nearest)))
+
+
 def event_study_sections(study: Effects, test: HypothesisTest | str | None) -> list[Section]:
     """The event times nearest adoption, and the pre-trend test if it is at hand."""
-    nearest = np.argsort(np.abs(study._data.labels.to_numpy()), kind="stable")[:SUMMARY_ROWS]
+    nearest = near_adoption(study, SUMMARY_ROWS)
     failed = isinstance(test, HypothesisTest) and test.note
     facts = [("Pre-trend test", "not available" if failed else str(test or "see `pretrend_test`"))]
     if len(nearest) < len(study):
         facts.insert(
             0, ("Event times", f"{len(nearest)} of {len(study):,} shown; see `aggregate('event_study')`")
         )
-    return [Effects._holding(study._data.take(np.sort(nearest)))._table(), Facts(facts)]
+    return [nearest._table(), Facts(facts)]

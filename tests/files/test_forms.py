@@ -34,3 +34,11 @@ def test_saved_forms(form, expected, tmp_path, capsys):
     if form == "Stata's labels":  # they are categories already, and not text to be read as such
         expected["notes"] = [note for note in expected["notes"] if "[region]" not in note]
     assert found == expected
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_table_is_found_without_its_columns_names(form, tmp_path):
+    FORMS[form](df := clean(), tmp_path / "data")
+    found = dd.read_table(tmp_path / "data").rename(columns=lambda name: name.lower().replace(" ", "_"))
+    assert set(df.columns) <= set(found.columns)
+    assert found[["pay", "größe"]].equals(df[["pay", "größe"]])

@@ -265,6 +265,12 @@ def test_the_plain_words_follow_the_sign_and_the_interval(df, quick):
     assert "cannot tell the effect from none" in repr(dd.report(df.assign(y=df.xt), **ROLES))
 
 
+def test_a_fit_without_an_effect_says_so(df, quick):
+    """The never treated leave before anyone adopts."""
+    report = dd.report(df[(df.g > 0) | (df.t < 3)], **ROLES)
+    assert ("could not be estimated" in repr(report), Page(report).saying(" failed")) == (True, [])
+
+
 def test_saving(tmp_path):
     report = made("one date")[1]
     report.save(tmp_path / "a.html")
