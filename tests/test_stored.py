@@ -105,7 +105,7 @@ def numbers(stored):
     return np.array(found, dtype=float)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7, 8])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7, 8, 9])
 def test_opens_whole(version):
     stored = pickle.loads((STORED / f"{version}.pickle").read_bytes())
     assert_allclose(
