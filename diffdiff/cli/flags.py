@@ -16,32 +16,11 @@ _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0
 _ENTRY = re.compile(r"^([\w, ]+) : (.*)\n((?: .*\n?)+)", re.M)
 _UNSPELLABLE = "metric", "generator"  # functions
 COLUMN_ROLES = (
-    *(
-        "outcome",
-        "unit",
-        "time",
-        "first_treat",
-        "treatment",
-        "treated",
-        "post",
-        "eligible",
-        "dose",
-        "instrument",
-    ),
-    *(
-        "weights",
-        "population",
-        "assignment",
-        "subpopulation",
-        "fpc",
-        "replicate_weights",
-        "lat",
-        "lon",
-        "x",
-        "y",
-    ),
-    *("covariates", "heterogeneity", "cluster", "absorb", "trend_groups", "strata", "psu", "by"),
-)
+    "outcome", "unit", "time", "first_treat", "treatment", "treated", "post", "eligible", "dose",
+    "instrument", "weights", "population", "assignment", "subpopulation", "fpc", "replicate_weights", "lat",
+    "lon", "x", "y", "covariates", "heterogeneity", "cluster", "absorb", "trend_groups", "strata", "psu",
+    "by",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)

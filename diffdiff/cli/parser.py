@@ -14,6 +14,7 @@ from diffdiff.cli.flags import COLUMN_ROLES, Flag, flags_of, spelt
 from diffdiff.cli.request import CONLEY_FLAGS, FILE_FLAGS, SURVEY_FLAGS
 from diffdiff.errors import ParameterError
 from diffdiff.reporting.report import report
+from diffdiff.results.aggregation import KINDS
 
 REPORT_FLAGS = flags_of(report, but=("df", "survey"))
 
@@ -117,7 +118,7 @@ def _add_fit(parser: argparse.ArgumentParser, classes: list[Any]) -> None:
     formats = parser.add_mutually_exclusive_group()
     formats.add_argument("--json", action="store_true", help="Print the results as JSON.")
     formats.add_argument("--csv", action="store_true", help="Print their table as CSV.")
-    kinds = ["event_study", "group", "calendar", "simple", "dose"]
+    kinds = [*KINDS, "dose"]
     parser.add_argument(
         "--aggregate", metavar="KIND", choices=kinds, help=f"Show more effects: {', '.join(kinds)}."
     )

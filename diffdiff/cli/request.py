@@ -88,8 +88,8 @@ class Request:
         ids = [
             name for role, value in roles if role in _IDS for name in listed(value) if name not in measured
         ]
-        form = checked_form(reading | {"columns": columns or None}, phrases)
-        form = replace(form, likely_ids=list(map(str, ids)))
+        form = checked_form(reading | {"columns": columns or None})
+        form = replace(form, phrases=phrases, likely_ids=list(map(str, ids)))
         frame = read_file(self.path, form, notes := Notes())
         ids = [name for name in dict.fromkeys([*reading.get("ids", []), *ids]) if name in frame.columns]
         return frame, reading | {"ids": ids}, notes

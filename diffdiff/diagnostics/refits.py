@@ -70,6 +70,14 @@ def results_of(source: Any) -> Any:
     return getattr(fitted, "results_", fitted)
 
 
+def fit_quietly(estimator: Any, df: Any) -> tuple[Any, list[str]]:
+    """The fitted estimator, and the texts of its warnings, which are not issued."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fitted = estimator.fit(df)
+    return fitted, [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+
+
 @dataclass(frozen=True)
 class Refitter:
     """An unfitted copy of the estimator, with all its settings."""
@@ -109,14 +117,12 @@ class Refitter:
 
     def fitted(self, df: Any) -> tuple[Any, list[str]]:
         """The same with the fitted copy in place of its results."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            fitted = clone(self.estimator).fit(df)
+        fitted, warned = fit_quietly(clone(self.estimator), df)
         if not hasattr(getattr(last_step(fitted), "results_", None), "att"):
             raise ParameterError(
                 f"`estimator` must estimate an `att`, which {type(self.step).__name__} does not."
             )
-        return fitted, [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+        return fitted, warned
 
     def row(self, df: Any) -> Row:
         """NaN where the estimator refuses the data, or fails on them."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Floats, marked
+from diffdiff.arrays import Floats
 from diffdiff.base import OnData, estimator
 from diffdiff.data.columns import label_order
 from diffdiff.data.factors import Factor
@@ -125,7 +125,7 @@ class TWFEWeights(OnData[WeightsResults]):
         reader = Reader(read_columns(df, Roles.of(self), self.missing, notes, dose=True), notes)
         cells, order = TreatedRows(reader).cells(), label_order(reader.units.labels)
         cells.note_averaged(notes)
-        rank, period = marked(cells.n_rows.T[order] > 0)
+        rank, period = np.nonzero(cells.n_rows.T[order])
         at = period, order[rank]
         treatment = Term("treatment", f"[{self.treatment}]", "effect", d := cells.d[at])
         terms = [term._replace(values=x[at]) for term, x in zip(reader.covariates(), cells.x, strict=True)]

@@ -22,7 +22,7 @@ from diffdiff.files.numbers import Numerals
 _NEVER = "0", "0.0", "0,0", "inf", "Inf"  # among dates
 _EXACT = 2**53  # floats hold every whole number up to this
 _UNCLEAR_YEARS = range(50, 69)  # with two digits; the usual rule would put them after 2049
-_MANY = 24
+_MANY = 24  # numbers with exactly three decimals, which are then no accident
 _FEW = 0.1  # a column with no larger share of words was probably meant to hold numbers
 
 

@@ -1,6 +1,5 @@
 """What the user says of a file: the options of `read_table`."""
 
-import codecs
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,12 +9,16 @@ from diffdiff.errors import ParameterError, quoted
 
 def _is_encoding(name: object) -> bool:
     try:
-        return isinstance(name, str) and bool(codecs.lookup(name)) and bool("a".encode(name))
+        return isinstance(name, str) and bool("a".encode(name))
     except (LookupError, ValueError):
         return False
 
 
-_TEXTS = p.optional(p.either(p.TEXT, p.Rule("a list of texts", lambda v: _are_texts(v))))
+def _are_texts(values: object) -> bool:
+    return isinstance(values, list | tuple) and all(isinstance(each, str) for each in values)
+
+
+_TEXTS = p.optional(p.either(p.TEXT, p.Rule("a list of texts", _are_texts)))
 RULES = {
     "columns": p.optional(p.either(p.TEXT, p.some(p.TEXT, "a list of column names"))),
     "encoding": p.optional(p.Rule("the name of an encoding, such as 'cp1252'", _is_encoding)),
@@ -40,10 +43,6 @@ _APPLICABLE = {
     "Stata": ("codes",),
     "Parquet": (),
 }
-
-
-def _are_texts(values: object) -> bool:
-    return isinstance(values, list | tuple) and all(isinstance(each, str) for each in values)
 
 
 @dataclass(frozen=True, kw_only=True)

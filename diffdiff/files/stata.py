@@ -25,7 +25,7 @@ def read_stata(file: IO[bytes], form: Form, notes: Notes) -> pd.DataFrame:
     def meaning(name: str, source: str) -> Any:
         numbers = stored[source]
         if source in dates:
-            return _without_zeros(name, dates, source, numbers, stored, notes)
+            return _without_zeros(name, source, dates, stored, notes)
         if source in shown and isinstance(shown[source].dtype, pd.CategoricalDtype):
             return _labelled(name, shown[source], numbers, notes)
         return numbers if numbers.dtype.kind in "iuf" else numbers.mask(numbers == "")
@@ -67,16 +67,11 @@ def _is_date(shown: pd.Series, stored: pd.Series) -> bool:
 
 
 def _without_zeros(
-    name: str,
-    dates: dict[str, pd.Series],
-    source: str,
-    numbers: pd.Series,
-    stored: pd.DataFrame,
-    notes: Notes,
+    name: str, source: str, dates: dict[str, pd.Series], stored: pd.DataFrame, notes: Notes
 ) -> pd.Series:
     """0 shows as January 1960. Beside dates that all come later, it is the customary mark for never."""
-    column, is_zero = dates[source], numbers == 0
-    if numbers.min() != 0 or is_zero.all():
+    column, is_zero = dates[source], stored[source] == 0
+    if stored[source].min() != 0 or is_zero.all():
         return column
     typical = column[~is_zero].median()
     if not any(stored[other].min() > 0 and dates[other].min() <= typical for other in dates):

@@ -80,14 +80,14 @@ def read_table(
         return read_file(path, checked_form(options), notes)
 
 
-def checked_form(options: dict[str, Any], phrases: Sequence[str] = ()) -> Form:
+def checked_form(options: dict[str, Any]) -> Form:
     p.check(options, RULES)
     lists: dict[str, Any] = {
         name: [v] if isinstance(v, str) else list(v)
         for name in _LISTS
         if (v := options.get(name)) is not None
     }
-    return Form(**options | lists, phrases=phrases)
+    return Form(**options | lists)
 
 
 def read_file(path: str | os.PathLike[str], form: Form, notes: Notes) -> pd.DataFrame:

@@ -1,15 +1,17 @@
 """Run a plan: fit the estimators and the diagnostics, and keep their notes and their code."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from diffdiff.diagnostics.refits import fit_quietly
 from diffdiff.errors import DataError, Notes, ParameterError
 from diffdiff.estimators.refitting import Refitting
+from diffdiff.reporting import descriptives
 from diffdiff.reporting.comparison import event_study_of
 from diffdiff.reporting.design import Design
 from diffdiff.reporting.options import DoesNotApply, Options
@@ -104,8 +106,16 @@ class Analysis:
         return issubclass(self.main.candidate.cls, Refitting)
 
     @cached_property
+    def baseline(self) -> pd.DataFrame:
+        return descriptives.baseline(self.design)
+
+    @cached_property
+    def any_study(self) -> Effects | None:
+        return event_study_of(self.main.results)
+
+    @property
     def study(self) -> Effects:
-        if (study := event_study_of(self.main.results)) is None:
+        if (study := self.any_study) is None:
             raise DoesNotApply(f"{self.main.candidate.name} gives one effect, and none by period.")
         return study
 
@@ -143,12 +153,11 @@ class Analysis:
         self, target: str, name: str, cls: type, options: Mapping[str, Any], data: Any, source: str
     ) -> tuple[Any, list[str]]:
         """The results, and the notes among theirs that are warnings."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            results = cls(**options, progress=self.progress).fit(data).results_
+        fitted, warned = fit_quietly(cls(**options, progress=self.progress), data)
+        results = fitted.results_
         self.script.add_fit(target, cls, options, source)
         self.by_source[name] = results.notes
-        return results, [text for each in caught if (text := str(each.message)) in results.notes]
+        return results, [text for text in warned if text in results.notes]
 
     @cached_property
     def _pool(self) -> Any:

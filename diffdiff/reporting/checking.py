@@ -142,14 +142,15 @@ def the_bacon_weights(analysis: Analysis) -> Iterator[Piece]:
     )
     analysis.script.add("print(bacon.summary())")
     weights, effect = bacon.by_type["weight"], Estimate(bacon.att, bacon.se, bacon.df, bacon.alpha)
+    subject = "Two-way fixed effects"
+    if bacon.n_units < len(design.group):
+        subject = (
+            f"On the {bacon.n_units:,} of {len(design.group):,} units seen in every period, {subject.lower()}"
+        )
     finding = (
-        f"Two-way fixed effects give {number(bacon.att, effect)} ({span(effect)}), an average of "
+        f"{subject} give {number(bacon.att, effect)} ({span(effect)}), an average of "
         f"{count(len(bacon.comparisons), 'comparison')} of two groups."
     )
-    if bacon.n_units < len(design.group):
-        finding = (
-            f"On the {bacon.n_units:,} of {len(design.group):,} units seen in every period, t{finding[1:]}"
-        )
     if "both_treated" not in weights.index:
         share = weights.reindex(TREATED_CONTROLS).sum()
         finding += f" Those whose controls are already treated have {share:.1%} of the weight."

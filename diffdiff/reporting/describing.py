@@ -3,10 +3,13 @@
 from collections.abc import Iterator
 from functools import partial
 
+import pandas as pd
+
 from diffdiff.errors import count, label_text
 from diffdiff.reporting.analysis import Analysis
 from diffdiff.reporting.blocks import Columns, Picture, Piece, Text, Tile, Wide
-from diffdiff.reporting.design import PICTURED, Design, Kind
+from diffdiff.reporting.descriptives import PICTURED
+from diffdiff.reporting.design import Design, Kind
 from diffdiff.reporting.plan import Plan
 from diffdiff.reporting.words import number
 from diffdiff.results.summary import Grid
@@ -31,7 +34,9 @@ def the_design(analysis: Analysis) -> Iterator[Piece]:
         [Text(_timing(design), "lead"), Text(_completeness(design)), _cohort_sizes(design)],
         [Picture(partial(pictures.who_is_treated, design), who)],
     )
-    yield Columns(list(_baseline(design)), [Picture(partial(pictures.mean_outcomes, design), means)])
+    yield Columns(
+        list(_balance(design, analysis.baseline)), [Picture(partial(pictures.mean_outcomes, design), means)]
+    )
 
 
 def the_estimator(analysis: Analysis, plan: Plan, is_chosen: bool) -> Iterator[Piece]:
@@ -98,8 +103,8 @@ def _cohort_sizes(design: Design) -> Wide:
     return Wide(Grid(rows), "Cohort sizes")
 
 
-def _baseline(design: Design) -> Iterator[Text | Wide]:
-    table, first = design.baseline, label_text(design.periods[design.onset])
+def _balance(design: Design, table: pd.DataFrame) -> Iterator[Text | Wide]:
+    first = label_text(design.periods[design.onset])
     if table.empty:
         yield Text(f"There are no two groups to compare in the periods before {first}.", "absent")
         return

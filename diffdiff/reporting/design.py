@@ -1,4 +1,4 @@
-"""What kind of design the data hold, and the small tables that describe it."""
+"""What kind of design the data hold."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -8,15 +8,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from diffdiff.arrays import Bools, Floats, Ints, elapsed, ratio
-from diffdiff.data.columns import Column, encode, label_order
+from diffdiff.arrays import Bools, Floats, Ints, elapsed
+from diffdiff.data.columns import Column, encode
 from diffdiff.data.observations import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, ParameterError, label_text
 
 FEW = 10  # with fewer treated units or clusters, standard errors that rest on their spread are too small
-PICTURED = 240  # units
 
 
 class Kind(StrEnum):
@@ -171,66 +170,9 @@ class Design:
     def name_of_pool(self, groups: Ints) -> str:
         return " to ".join(dict.fromkeys(self.name_of(group) for group in groups[[0, -1]]))
 
-    def means(self, pooled: Ints) -> Floats:
-        """(pools, periods) mean outcomes, from each group's pool; NaN where there is no row."""
-        cell = pooled[self._row_group] * self.n_periods + self.reader.period
-        size, w = (pooled.max() + 1) * self.n_periods, self._weights
-        total = np.bincount(cell, w, size)
-        means = ratio(np.bincount(cell, w * self.reader.values("outcome"), size), total)
-        return np.where(total > 0, means, np.nan).reshape(-1, self.n_periods)
-
     @cached_property
-    def baseline(self) -> pd.DataFrame:
-        """Means before any change: of the adopters and the never treated, or of first and later ones."""
-        group, early = self._row_group, self.reader.period < self.onset
-        cut = self.n_periods if self.n_never else self.starts[0] + 1
-        sides = [np.flatnonzero(early & rows) for rows in ((group > 0) & (group < cut), group >= cut)]
-        if not all(map(len, sides)):
-            return pd.DataFrame()
-        columns = [self.reader.columns["outcome"], *self.reader.usable.terms]
-        weights, table = [self._weights[rows] for rows in sides], []
-        for column in columns:
-            values = [column.values.to_numpy()[rows] for rows in sides]
-            means = [np.average(x, weights=w) for x, w in zip(values, weights, strict=True)]
-            squares = [
-                np.average((x - m) ** 2, weights=w) for x, m, w in zip(values, means, weights, strict=True)
-            ]
-            table.append([*means, np.sqrt(np.mean(squares))])
-        return pd.DataFrame(table, [str(column.name) for column in columns], ["first", "second", "sd"])
-
-    def picture(self) -> pd.DataFrame:
-        """Treatments by unit, group after group, and by period. Of many units, some from each group."""
-        if not self.follows_units:
-            groups = np.flatnonzero(self.sizes)
-            grid = (np.arange(self.n_periods) >= groups[:, None]).astype(float)
-            seen = np.isfinite(self.means(np.maximum(np.cumsum(self.sizes > 0) - 1, 0)))
-            return pd.DataFrame(
-                np.where(seen, grid, np.nan), list(map(self.name_of, groups.tolist())), self.periods
-            )
-        units = self.reader.units
-        order = label_order(units.labels)
-        total = np.bincount(units.codes, self.treatment)
-        order = order[np.lexsort((-total[order], self.group[order]))]
-        evenly = np.linspace(0, len(order) - 1, min(len(order), PICTURED)).round().astype(np.int64)
-        firsts = np.flatnonzero(np.diff(self.group[order], prepend=-1))[:PICTURED]
-        few = np.flatnonzero(self.adopts[order]) if self.n_adopters < FEW else firsts
-        shown = order[np.unique(np.concatenate([evenly, firsts, few]))]
-        line = np.full(len(units), -1)
-        line[shown] = np.arange(len(shown))
-        rows = np.flatnonzero(line[units.codes] >= 0)
-        cell = line[units.codes[rows]] * self.n_periods + self.reader.period[rows]
-        n, sums = (np.bincount(cell, w, len(shown) * self.n_periods) for w in (None, self.treatment[rows]))
-        grid = np.where(n > 0, sums / np.maximum(n, 1), np.nan).reshape(len(shown), -1)
-        return pd.DataFrame(grid, units.labels[shown], self.periods)
-
-    @cached_property
-    def _row_group(self) -> Ints:
+    def row_group(self) -> Ints:
         return self.group[self.reader.units.codes]
-
-    @cached_property
-    def _weights(self) -> Floats:
-        weights = self.reader.usable.relative_weights
-        return np.ones(self.n_rows) if weights is None else weights
 
 
 def _follow_treatment(reader: Reader) -> tuple[Floats, Ints, bool]:

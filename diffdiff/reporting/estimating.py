@@ -28,7 +28,7 @@ def the_effect(analysis: Analysis) -> Iterator[Piece]:
     text: list[Block] = [Text(meaning(analysis), "lead")]
     pictures: list[Block] = []
     has_cohorts = len(design.starts) > 1 and not design.switches
-    if not (baseline := design.baseline).empty:
+    if not (baseline := analysis.baseline).empty:
         mean, sd = baseline["first"].iloc[0], baseline["sd"].iloc[0]
         among = "in the first cohort" if not design.n_never else "among those whose treatment later changed"
         text.append(
@@ -128,9 +128,7 @@ def _side_by_side(effects: dict[str, Estimate]) -> Grid:
     rows = [["", "estimate", "std. error", f"{level(next(iter(effects.values())).alpha)} interval"]]
     for name, each in effects.items():
         interval = "[{:{style}}, {:{style}}]".format(*each.conf_int, style=style) if each.se > 0 else ""
-        rows.append(
-            [name, f"{each.estimate:{style}}", f"{each.se:{style}}" if each.se > 0 else "n/a", interval]
-        )
+        rows.append([name, f"{each.estimate:{style}}", f"{each.se:{style}}", interval])
     return Grid(rows)
 
 
@@ -146,7 +144,7 @@ def _agreement(effects: dict[str, Estimate]) -> str:
 def _explained(attempt: Attempt, analysis: Analysis) -> str:
     if attempt.results is None:
         return f"is left out. {attempt.problem}"
-    by_changes = "covariates" in analysis.given and hasattr(attempt.candidate.cls, "absorb")
+    by_changes = "covariates" in analysis.given and attempt.candidate.adjusts_for_changes_only
     return (
         f"{attempt.candidate.description}." + " It adjusts only for changes in the covariates." * by_changes
     )

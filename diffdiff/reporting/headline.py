@@ -7,7 +7,6 @@ import numpy as np
 
 from diffdiff.errors import count, label_text
 from diffdiff.reporting.analysis import Analysis
-from diffdiff.reporting.comparison import event_study_of
 from diffdiff.reporting.design import FEW
 from diffdiff.reporting.words import number, span
 from diffdiff.results.continuous import ContinuousResults
@@ -53,7 +52,7 @@ def meaning(analysis: Analysis) -> str:
     )
     is_slope = isinstance(results, RatioResults) or is_per_unit(results, analysis)
     average = f"{PER_UNIT}, on those whose treatment changes" if is_slope else "on the treated"
-    if (study := event_study_of(results)) is not None and len(e := study.estimate.dropna().loc[0:].index):
+    if (study := analysis.any_study) is not None and len(e := study.estimate.dropna().loc[0:].index):
         average += f", over event times {label_text(e[0])} to {label_text(e[-1])}" * (len(e) > 1)
     text = f"{size} It is the average effect {average}."
     if not design.n_never and not is_slope:
@@ -76,7 +75,7 @@ def cautions(analysis: Analysis) -> Iterator[str]:
             if (n := design.n_clusters(units)) < FEW:
                 noun = "cluster" if design.cluster_columns else design.noun
                 yield f"With only {count(n, f'{side} {noun}')}, this interval is likely to be too narrow."
-    if "covariates" in analysis.given and hasattr(main.candidate.cls, "absorb"):
+    if "covariates" in analysis.given and main.candidate.adjusts_for_changes_only:
         yield "This fit adjusts for changes in the covariates, but not for trends that depend on them."
     if failed := [each for each in analysis.passed_over if each.was_tried]:
         yield f"{failed[0].candidate.name} suits this design better, but could not be fitted."

@@ -7,6 +7,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Patch
 
 from diffdiff.errors import label_text
+from diffdiff.reporting import descriptives
 from diffdiff.reporting.design import Design
 from diffdiff.results.canvas import AFTER, BEFORE, GREY, finish, label_ticks
 
@@ -17,7 +18,7 @@ _LONGEST = 24  # characters of an id
 
 
 def who_is_treated(design: Design, ax: Axes) -> None:
-    grid = design.picture()
+    grid = descriptives.treatments(design)
     values = grid.to_numpy()
     low, high = min(np.nanmin(values), 0), np.nanmax(values)
     is_binary = design.is_binary and bool(np.isin(values[np.isfinite(values)], [0, 1]).all())
@@ -65,7 +66,7 @@ def mean_outcomes(design: Design, ax: Axes) -> None:
     warm = colormaps["plasma"](np.linspace(0.1, 0.8, n)) if n > 1 else [AFTER.colour]
     colours = [*warm, *(GREY if groups[0] == 0 else BEFORE.colour for groups in pools[n:])]
     x, handles, size = np.arange(design.n_periods), [], min(4.5, 130 / design.n_periods)
-    for groups, means, colour in zip(pools, design.means(pooled), colours, strict=True):
+    for groups, means, colour in zip(pools, descriptives.mean_outcomes(design, pooled), colours, strict=True):
         name = design.name_of_pool(groups)
         label = f"From {name}" if groups[0] in design.starts else name.capitalize()
         line = "--" if groups[0] == design.n_periods else "-"

@@ -61,6 +61,11 @@ class Candidate:
         return self.cls.__name__ + f", {self.variant}" * bool(self.variant)
 
     @property
+    def adjusts_for_changes_only(self) -> bool:
+        """In the covariates, as a regression with fixed effects does."""
+        return hasattr(self.cls, "absorb")
+
+    @property
     def description(self) -> str:
         return self.method or METHODS[self.cls]
 
