@@ -127,8 +127,14 @@ def the_bacon_weights(analysis: Analysis) -> Iterator[Piece]:
         why = "Goodman-Bacon's decomposition needs a treatment that is 0 or 1 and stays on."
         if "treatment" not in analysis.given:
             raise DoesNotApply(why)
+        try:
+            options = analysis.options.for_other(
+                TWFEWeights, ignoring=("cluster", "vcov")
+            )  # it has no variance
+        except DoesNotApply as reason:
+            raise DoesNotApply(f"{why} {reason}") from None
         yield Text(f"{why} In its place are the regression's weights on the treated cells.", "absent")
-        yield from _cell_weights(analysis)
+        yield from _cell_weights(analysis, options)
         return
     if len(design.starts) == 1 and not design.sizes[0]:
         raise DoesNotApply(
@@ -164,9 +170,7 @@ def the_bacon_weights(analysis: Analysis) -> Iterator[Piece]:
     )
 
 
-def _cell_weights(analysis: Analysis) -> Iterator[Piece]:
-    names = "outcome", "unit", "time", "treatment", "covariates", "weights"
-    options = {name: value for name, value in analysis.given.items() if name in names}
+def _cell_weights(analysis: Analysis, options: dict[str, Any]) -> Iterator[Piece]:
     analysis.script.add("")
     weights = analysis.fit("weights", TWFEWeights, options, analysis.df, "df")
     analysis.script.add("print(weights.summary())")

@@ -1,7 +1,7 @@
 """Which of the user's roles and options each fit of a report gets."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,15 +35,17 @@ class Options:
         """All of them."""
         return self._taken(cls, self.given, ())
 
-    def for_other(self, cls: Any) -> dict[str, Any]:
-        return self._taken(cls, self.essential, _WHERE_TAKEN)
+    def for_other(self, cls: Any, ignoring: Container[str] = ()) -> dict[str, Any]:
+        return self._taken(cls, [name for name in self.essential if name not in ignoring], _WHERE_TAKEN)
 
     def _taken(self, cls: Any, needed: Iterable[str], optional: Iterable[str]) -> dict[str, Any]:
         takes, design = inspect.signature(cls).parameters, self.design
         if not design.has_units and not (cls._rules.get("unit") or cls._vocabulary["unit"].rule).allows(None):
             raise DoesNotApply(f"{cls.__name__} needs a `unit`.")
         # A regression needs no `panel` to know that it has no units, or several rows of each in a period.
-        is_implied = cls._is_least_squares and (not design.has_units or design.n_pairs < design.n_rows)
+        is_implied = getattr(cls, "_is_least_squares", False) and (
+            not design.has_units or design.n_pairs < design.n_rows
+        )
         if lacking := [name for name in needed if name not in takes and not (name == "panel" and is_implied)]:
             raise DoesNotApply(f"{cls.__name__} does not take {quoted(lacking)}.")
         options = {k: v for k, v in self.given.items() if k in (*needed, *optional) and k in takes}

@@ -221,6 +221,15 @@ def test_parts_say_which_rows_they_rest_on(df, quick):
     assert "means before period 2" in Page(dd.report(df, **ROLES, anticipation=1)).sections["The design"]
 
 
+def test_the_cells_weights_are_those_of_the_regression_that_is_shown(df, quick):
+    df = df.assign(d=df.d * (df.t != 5))
+    att = dd.TwoWayFixedEffects(**PATHS, weights="w").fit(df).results_.att
+    text = Page(dd.report(df, **PATHS, weights="w", cluster="state")).sections["Bacon weights"]
+    assert f"give {att:.2f}," in text
+    text = Page(dd.report(df, **PATHS, survey=dd.SurveyDesign(weights="w"))).sections["Bacon weights"]
+    assert ("does not take `survey`" in text, "give" in text) == (True, False)
+
+
 def test_a_synthetic_control_takes_a_sample_of_many_controls(df, quick, monkeypatch):
     monkeypatch.setattr("diffdiff.reporting.recasting.POOL", 8)
     with warned("random 8 of the 12"):
