@@ -111,8 +111,12 @@ class PanelEffects:
     def _kind(self) -> Ints:
         """What switchers must share to be one cohort: the treatment at F, or else only their sign."""
         panel = self.panel
-        at_change = np.nan_to_num(panel.around_change(panel.d, 0))
-        return np.unique(panel.sign if self.one_baseline else at_change, return_inverse=True)[1]
+        kind, changed = np.zeros(len(panel), dtype=np.int64), np.flatnonzero(panel.first < panel.n_periods)
+        at_change = np.nan_to_num(panel.around_change(panel.d, 0, changed))
+        kind[changed] = np.unique(
+            panel.sign[changed] if self.one_baseline else at_change, return_inverse=True
+        )[1]
+        return kind
 
     @cached_property
     def _cluster(self) -> Ints | None:
