@@ -3,6 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
@@ -15,11 +16,13 @@ from sklearn.utils.validation import check_is_fitted
 from diffdiff import parameters as p
 from diffdiff import progress
 from diffdiff.arrays import Floats, elapsed
-from diffdiff.conflicts import refuse_conflicts
+from diffdiff.conflicts import refuse_conflicts, refuse_on_engines
 from diffdiff.data.conley import Conley
+from diffdiff.data.frames import engine_of
 from diffdiff.data.roles import Roles
 from diffdiff.data.sites import Sites, Usage
 from diffdiff.data.survey_design import SurveyDesign
+from diffdiff.engines.opening import opened
 from diffdiff.errors import Notes, ParameterError
 from diffdiff.inference.bootstrap import MULTIPLIERS, Bootstrap
 from diffdiff.inference.dependence import Dependence, dependence_of
@@ -64,7 +67,8 @@ class Fittable(BaseEstimator, ABC, Generic[F]):
         Parameters
         ----------
         df : pandas, Polars or Arrow frame
-            The data, in long form. It is never changed.
+            The data, in long form. It is never changed. Estimators that add up over chunks also take a DuckDB
+            relation, a Dask or Spark frame, or the path of Parquet files.
         y : None
             There for scikit-learn's pipelines. The outcome is a column of `df`.
         """
@@ -85,13 +89,26 @@ class Fittable(BaseEstimator, ABC, Generic[F]):
         """The method itself, on checked parameters. `fit` puts the notes into its results."""
 
     def _fit_and_keep(self, data: Any, y: None, misplaced: Mapping[str, Any]) -> Self:
-        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("__")]:
-            delattr(self, name)  # a fit that fails leaves nothing of an earlier one
+        self._forget()
         self._refuse({"outcome": y, **misplaced} if y is not None else misplaced)
-        results, notes = self._run(partial(self._fit, data))
-        self.results_ = replace(results, notes=notes)
-        self._keep(data)
+        try:
+            with self._opened(data) as source:
+                results, notes = self._run(partial(self._fit, source))
+            self._keep(data)
+            self.results_ = replace(results, notes=notes)
+        except BaseException:
+            self._forget()
+            raise
         return self
+
+    def _forget(self) -> None:
+        """A fit that fails leaves nothing of itself, or of an earlier one."""
+        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("__")]:
+            delattr(self, name)
+
+    def _opened(self, data: Any) -> AbstractContextManager[Any]:
+        """What `_fit` is given, for as long as it runs."""
+        return nullcontext(data)
 
     def _keep(self, df: Any) -> None:
         """After a fit: whatever else the estimator's methods will need of its data."""
@@ -189,6 +206,7 @@ class Estimator(OnData[R]):
     """One that estimates an effect from it."""
 
     _is_least_squares: ClassVar[bool] = False
+    _adds_up: ClassVar[bool] = False  # does it reach its rows only through passes, and so run on engines?
 
     cluster: Sequence[str] | str | None = None
     survey: SurveyDesign | None = None
@@ -197,6 +215,13 @@ class Estimator(OnData[R]):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         refuse_conflicts(self, self._is_least_squares)
+
+    def _opened(self, data: Any) -> AbstractContextManager[Any]:
+        if not self._adds_up or (engine := engine_of(data)) is None:
+            return nullcontext(data)
+        self._check_parameters()
+        refuse_on_engines(self, self._is_least_squares)
+        return opened(engine, data, self.n_jobs)
 
     def _reporting(self, df: float) -> Reporting:
         return Reporting(df, float(self.alpha), str(self.outcome), bool(self.progress))

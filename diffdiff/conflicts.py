@@ -1,9 +1,9 @@
-"""The parameters of an estimator that cannot go with its `survey`, or with `Conley`."""
+"""The parameters of an estimator that cannot go with its `survey`, with `Conley`, or with an engine."""
 
 from diffdiff.data.conley import Conley
 from diffdiff.data.roles import Roles
 from diffdiff.data.survey_design import SurveyDesign
-from diffdiff.errors import ParameterError, listing
+from diffdiff.errors import NeedsMemory, ParameterError, listing
 from diffdiff.parameters import listed
 
 
@@ -18,6 +18,26 @@ def refuse_conflicts(estimator: object, is_least_squares: bool) -> None:
             f"{'`Conley`' if given.conley else '`survey`'} takes one `cluster` column; got "
             f"{listing(f'[{name}]' for name in given.clusters)}. Keep the coarsest one."
         )
+
+
+def refuse_on_engines(estimator: object, is_least_squares: bool) -> None:
+    """These link rows that no shard holds together, or need a number for every cluster in one place."""
+    given, n_draws = Roles.as_given(estimator), getattr(estimator, "n_bootstrap", 0)
+    clusters = [name for name in given.clusters if is_least_squares or name != given.unit]
+    obstacles = [
+        (given.survey, "`survey`", "`weights` and `cluster`"),
+        (given.conley, "`Conley`", "`cluster` with a column of regions"),
+        (len(clusters) > 1, "`cluster` on several columns", "the coarsest one"),
+        (
+            n_draws and is_least_squares,
+            "A regression's `n_bootstrap`",
+            "the default variance, or the bootstrap of CallawaySantAnna, ImputationDiD or TwoStageDiD",
+        ),
+        (n_draws and not (given.unit or clusters), "`n_bootstrap` without ids", "a `unit` or a `cluster`"),
+    ]
+    for applies, option, instead in obstacles:
+        if applies:
+            raise NeedsMemory(f"{option} does not run on an engine. Use {instead}; or fit a frame in memory.")
 
 
 def _with_survey(given: Roles, survey: SurveyDesign, is_least_squares: bool) -> None:

@@ -2,9 +2,10 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,10 @@ class DataError(ValueError):
 
 class ParameterError(ValueError, TypeError):
     """An argument has a wrong value or type, or cannot apply to this call."""
+
+
+class NeedsMemory(ParameterError):
+    """What an engine cannot do. The same call would work on a frame in memory."""
 
 
 class DiDWarning(UserWarning):
@@ -50,6 +55,13 @@ class Notes:
         """For a step that a fit may take several times."""
         if text not in self.texts:
             self.warn(text)
+
+    def counted(self, judge: Callable[..., None], subject: Hashable, *counts: Any) -> None:
+        """Call `judge(notes, subject, *counts)`, which may note, warn or raise.
+
+        The counts must add up over shards, whose notes put the call off until all of them are in.
+        """
+        judge(self, subject, *counts)
 
     def rank_deficient(self, action: str, text: str, error: str) -> None:
         """Apply `rank_deficient_action`: raise the `error`, or keep the `text` as a warning or a note."""

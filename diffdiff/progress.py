@@ -70,6 +70,10 @@ def advance(amount: float) -> None:
         bar.advance(amount)
 
 
+def is_shown() -> bool:
+    return _current.get() is not None
+
+
 def _is_watched() -> bool:
     """Is standard error a terminal, or a notebook's output?"""
     stream = sys.stderr

@@ -1,6 +1,8 @@
 """When each unit adopts the treatment, from `first_treat`, `treatment`, or `treated` and `post`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import pandas as pd
 from diffdiff.arrays import Floats, Ints
 from diffdiff.data.columns import Column, read_number
 from diffdiff.data.periods import Timeline
-from diffdiff.data.units import Units
+from diffdiff.data.units import SomeUnits, Units
 from diffdiff.errors import DataError, Notes, count, examples, label_text
 
 
@@ -26,8 +28,23 @@ class Cohorts:
 
 def from_first_treat(column: Column, units: Units, timeline: Timeline, notes: Notes) -> tuple[Ints, Cohorts]:
     """Each unit's cohort, from a column that holds its first treated period."""
-    codes, index, by_unit = units.encode(column)
-    labels = list(index)
+    return cohort_by_label(column, units, partial(cohorts_of_labels, column, timeline, notes))
+
+
+def cohort_by_label(
+    column: Column, units: Units, place: Callable[[list[Any]], tuple[Ints, Cohorts]]
+) -> tuple[Ints, Cohorts]:
+    """The same, given how to `place` the column's distinct labels among the cohorts."""
+    codes, labels, by_unit = units.encode(column)
+    cohort_of_label, cohorts = place(list(labels))
+    cohort = cohort_of_label[codes]
+    return cohort if by_unit else units.constant(cohort, column, _repair(column, units)), cohorts
+
+
+def cohorts_of_labels(
+    column: Column, timeline: Timeline, notes: Notes, labels: list[Any]
+) -> tuple[Ints, Cohorts]:
+    """The cohort of each of all the labels that `first_treat` holds."""
     _check_zero(labels, column, timeline)
     given = [label for label in labels if not means_never(label)]
     is_flag = all(read_number(label) == 1 for label in given)
@@ -45,9 +62,7 @@ def from_first_treat(column: Column, units: Units, timeline: Timeline, notes: No
             f"The {column} holds only 1 and never, which was read as adoption in period 1. "
             "If it marks the treated group, give the period of adoption instead."
         )
-    cohort_of_label, cohorts = _number_cohorts(starts, labels, timeline)
-    cohort = cohort_of_label[codes]
-    return cohort if by_unit else units.constant(cohort, column, _repair(column, units)), cohorts
+    return _number_cohorts(starts, labels, timeline)
 
 
 def starts_of(labels: list[Any], column: Column, timeline: Timeline) -> Floats:
@@ -62,37 +77,64 @@ def from_treatment(
     column: Column, units: Units, period: Ints, timeline: Timeline, notes: Notes, must_stay_on: bool = True
 ) -> tuple[Ints, Cohorts]:
     """Each unit's cohort, from a 0/1 column: the first period in which it is seen treated."""
+    first_on = first_treated_periods(column, units, period, timeline, notes, must_stay_on)
+    cohort_of_period, cohorts = cohorts_of_periods(np.bincount(first_on), timeline)
+    return cohort_of_period[first_on], cohorts
+
+
+def first_treated_periods(
+    column: Column, units: Units, period: Ints, timeline: Timeline, notes: Notes, must_stay_on: bool = True
+) -> Ints:
+    """Each unit's, as a position in the timeline. Never is one past its end."""
     n_periods = len(timeline.values)
     first_on, last_off = first_on_last_off(column, units, period, n_periods)
-    if (switches := last_off >= first_on).any():
-        problem = f"is 0 in or after the first treated period of {units.describe(np.flatnonzero(switches))}"
+    adopts = first_on < n_periods
+    switching, unseen = last_off >= first_on, adopts & (last_off < first_on - 1)
+    notes.counted(
+        _judge_treatment,
+        (str(column), timeline.span(), must_stay_on),
+        int(np.count_nonzero(adopts & (first_on > 0))),
+        *(units.describe(np.flatnonzero(some)) for some in (switching, unseen)),
+    )
+    return first_on
+
+
+def _judge_treatment(
+    notes: Notes, subject: tuple[str, str, bool], n_adopting: int, switching: SomeUnits, unseen: SomeUnits
+) -> None:
+    column, span, must_stay_on = subject
+    if switching.n:
+        problem = f"The {column} is 0 in or after the first treated period of {switching}"
         if must_stay_on:
-            raise column.error(
+            raise DataError(
                 f"{problem}, but this estimator needs a treatment that stays on. Use `first_treat` for the "
                 "effect of ever having been treated. A treatment that switches off calls for "
                 "TROP, TwoWayFixedEffects or the ChaisemartinDHaultfoeuille estimator."
             )
         notes.warn(
-            f"The {column} {problem}: it switches off. Each unit's first 1 was taken as its start, so the "
+            f"{problem}: it switches off. Each unit's first 1 was taken as its start, so the "
             "effects are those of ever having been treated."
         )
-    adopts = first_on < n_periods
-    if not (adopts & (first_on > 0)).any():
-        raise column.error(
-            f"never goes from 0 to 1 in the periods {timeline.span()}: no unit adopts inside "
+    if n_adopting == 0:
+        raise DataError(
+            f"The {column} never goes from 0 to 1 in the periods {span}: no unit adopts inside "
             "the sample. It must be 1 from a unit's adoption on, not in every row of the treated group."
         )
-    if (unseen := adopts & (last_off < first_on - 1)).any():
+    if unseen.n:
         notes.warn(
-            f"The {column} does not show when {units.describe(np.flatnonzero(unseen))} adopted, as there "
+            f"The {column} does not show when {unseen} adopted, as there "
             "is no usable row just before the first treated one. That row was taken as the adoption; "
             "pass `first_treat` if you know better."
         )
-    occurring, code = np.unique(first_on, return_inverse=True)
+
+
+def cohorts_of_periods(n_units: Ints, timeline: Timeline) -> tuple[Ints, Cohorts]:
+    """The cohort of each first treated period, given how many units have it."""
+    occurring = np.flatnonzero(n_units)
     cohort, cohorts = _number_cohorts(
         np.append(timeline.values, np.inf)[occurring], list(occurring), timeline
     )
-    return cohort[code], cohorts
+    return cohort[np.cumsum(n_units > 0) - 1], cohorts
 
 
 def first_on_last_off(column: Column, units: Units, period: Ints, n_periods: int) -> tuple[Ints, Ints]:

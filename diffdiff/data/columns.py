@@ -110,11 +110,14 @@ def read_binary(column: Column, notes: Notes) -> Floats:
             f"must hold 0 and 1, but holds {examples(present)}. Recode it so that 1 marks the {marked}."
         )
     if words := [label for label in present if not is_number(label)]:
-        n_rows = int(labels.isin(words)[codes].sum())
-        notes.add(
-            f"Read {examples(words)} in the {column} as 1 for yes and 0 for no ({count(n_rows, 'row')})."
-        )
+        n_rows = dict(zip(labels, np.bincount(codes).tolist(), strict=True))
+        notes.counted(_report_words, str(column), {word: n_rows[word] for word in words})
     return np.array([meanings.get(label, np.nan) for label in labels], dtype=float)[codes]
+
+
+def _report_words(notes: Notes, column: str, n_rows: dict[Any, int]) -> None:
+    rows = count(sum(n_rows.values()), "row")
+    notes.add(f"Read {examples(sorted(n_rows, key=str))} in the {column} as 1 for yes and 0 for no ({rows}).")
 
 
 def read_dose(column: Column, notes: Notes) -> Any:
@@ -173,10 +176,14 @@ def portable_keys(labels: pd.Index) -> Keys:
     return keys
 
 
+def are_whole(values: Floats) -> bool:
+    return bool((abs(values) < 2**63).all() and (values % 1 == 0).all())
+
+
 def label_keys(labels: pd.Index) -> Keys:
     """A 64-bit key for each label, which the order of the labels does not change."""
     values = labels.to_numpy()
-    if values.dtype.kind == "f" and (abs(values) < 2**63).all() and (values % 1 == 0).all():
+    if values.dtype.kind == "f" and are_whole(values):
         values = values.astype(np.int64)
     if values.dtype.kind in "biu":
         return values.astype(np.int64, copy=False).view(np.uint64)

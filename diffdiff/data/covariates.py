@@ -77,19 +77,35 @@ class Covariates:
 
     def _only_as_categories(self, column: Column) -> bool:
         """Does the formula use the column in C() alone? Then it holds labels, not floats."""
-        formula = self.formula.text if self.formula else ""
-        n_in_c = len(re.findall(rf"\bC\(\s*`?{re.escape(str(column.name))}`?\s*[,)]", formula))
-        if not 0 < n_in_c == mentions(column.name, formula):
+        if (
+            not 0
+            < self.times_in_c(column.name)
+            == mentions(column.name, self.formula.text if self.formula else "")
+        ):
             return False
         return not (column.values.dtype.kind == "f" and np.isinf(read_numbers(column)).any())
+
+    def holds_labels(self, column: Column) -> bool:
+        """Would `typed` read it as categories, as far as one shard can tell?"""
+        is_text = not has_number_dtype(column.values) and any(
+            isinstance(each, str) for each in column.values.dropna()[:1]
+        )
+        return is_text or is_categorical(column) or self.times_in_c(column.name) > 0
+
+    def times_in_c(self, name: Hashable) -> int:
+        formula = self.formula.text if self.formula else ""
+        return len(re.findall(rf"\bC\(\s*`?{re.escape(str(name))}`?\s*[,)]", formula))
 
     def terms(self, sources: Sequence[Column]) -> list[Column]:
         """The float64 columns of the design, without an intercept."""
         sources = [without_unused_levels(source) for source in sources]
-        if sources:
-            check_dummies(self._dummies(sources), len(sources[0].values))
+        self.check_size(sources)
         has_gaps = self.formula is not None and not all(map(_is_whole, sources))
         return self._terms(sources, self.learn(sources) if has_gaps else None)
+
+    def check_size(self, sources: Sequence[Column]) -> None:
+        if sources:
+            check_dummies(self._dummies(sources), len(sources[0].values))
 
     def _dummies(self, sources: Sequence[Column]) -> Counter[tuple[Hashable, ...]]:
         """The fewest that each column, or each interaction of columns, will become."""
@@ -202,7 +218,7 @@ def _filled(column: Column) -> Column:
         return column
     if is_categorical(column) and len(levels := column.values.cat.categories):
         return column.holding(column.values.fillna(levels[0]))
-    known = known_rows(column, "drop", [])
+    known = known_rows(column, "drop", {})
     if not known.any():
         raise column.error("is missing in every row. Fill it in, or leave it out.")
     values = column.values[known].sort_values()

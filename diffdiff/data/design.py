@@ -7,6 +7,7 @@ neither does the choice of the columns that are dropped as redundant.
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats
+from diffdiff.data.specimen import Specimen
 
 _SAMPLE = 1_000  # rows that are enough to find a centre or a near dependence
 _ROUNDING = 1e-12  # a column that varies by this share of its size is a constant
@@ -14,37 +15,47 @@ _ROUNDING = 1e-12  # a column that varies by this share of its size is a constan
 _NEARLY_REDUNDANT = 1e-6, 1e-3
 
 
-def condition(x: Floats, seen: Bools | None = None, recombine: bool = True) -> None:
+def condition(
+    x: Floats, seen: Bools | None = None, recombine: bool = True, like: Specimen | None = None
+) -> None:
     """Change x (terms, ...), whose first term is 1, in place. Places that are not `seen` become 0.
 
-    Unless they may be `recombine`d, the terms are only centred and scaled.
+    Unless they may be `recombine`d, the terms are only centred and scaled. Given a specimen to be
+    `like`, its rows decide each step, so that all shards take the same ones.
     """
     if len(x) == 1:
         return
-    places = np.arange(x[0].size) if seen is None else np.flatnonzero(seen)
-    sample = np.unravel_index(places[:: len(places) // max(_SAMPLE, 10 * len(x)) + 1], x[0].shape)
+    if like is None:
+        places = np.arange(x[0].size) if seen is None else np.flatnonzero(seen)
+        sample = np.unravel_index(places[:: len(places) // max(_SAMPLE, 10 * len(x)) + 1], x[0].shape)
+        designs = [guide := x]
+    else:
+        sample = (np.arange(len(like.period)),)
+        designs = [x, guide := np.vstack([np.ones(len(like.period)), like.x])]
 
     def sampled(columns: Floats) -> Floats:
         return np.array([column[sample] for column in columns])
 
-    for column in x[1:]:
-        centre = np.median(column[sample])  # a mean would be dragged off by an outlier
-        column -= centre
+    def scale(j: int, floor: float) -> None:
+        spread = max(guide[j].max(), -guide[j].min())
+        for design in designs:
+            design[j] /= spread if spread > floor else np.inf
+
+    for j in range(1, len(x)):
+        centre = np.median(guide[j][sample])  # a mean would be dragged off by an outlier
+        for design in designs:
+            design[j] -= centre
         if seen is not None:
-            column *= seen
-        _scale(column, floor=_ROUNDING * abs(centre))
+            x[j] *= seen
+        scale(j, floor=_ROUNDING * abs(centre))
     if seen is not None:
         x[0] = seen
     # Powers of a year are nearly redundant. What is new in each takes its place.
-    for j in _nearly_redundant(sampled(x)) if recombine else []:
-        known = np.linalg.lstsq(sampled(x[:j]).T, x[j][sample], rcond=_NEARLY_REDUNDANT[0])[0]
-        x[j] -= np.tensordot(known, x[:j], 1)
-        _scale(x[j], floor=0)
-
-
-def _scale(column: Floats, floor: float) -> None:
-    spread = max(column.max(), -column.min())
-    column /= spread if spread > floor else np.inf
+    for j in _nearly_redundant(sampled(guide)) if recombine else []:
+        known = np.linalg.lstsq(sampled(guide[:j]).T, guide[j][sample], rcond=_NEARLY_REDUNDANT[0])[0]
+        for design in designs:
+            design[j] -= np.tensordot(known, design[:j], 1)
+        scale(j, floor=0)
 
 
 def _nearly_redundant(x: Floats) -> list[int]:

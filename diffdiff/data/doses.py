@@ -9,8 +9,8 @@ from diffdiff.arrays import Bools, Floats, Ints, elapsed
 from diffdiff.data.adoption import Cohorts, from_treatment
 from diffdiff.data.columns import Column
 from diffdiff.data.limits import check_comparisons
-from diffdiff.data.missing import known_rows
-from diffdiff.data.observations import Reader
+from diffdiff.data.missing import described, known_rows
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import Usable, read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.data.rows import Rows, rows_of
@@ -74,10 +74,10 @@ def find_doses(usable: Usable, missing: str, anticipation: float, notes: Notes) 
     adopted = elapsed(timeline.values, cohorts.starts[:, None])[cohort[units.codes], reader.period] >= 0
     # A unit that only anticipates in these periods has no row after adoption to show its dose.
     shown = adopted | ((has_cells & (lead > 0))[units.codes] & (values > 0))
-    causes: list[str] = []
+    causes: dict[str, int] = {}
     shown[shown] = known_rows(column.take(shown), missing, causes)
-    if causes:
-        notes.warn(f"After adoption, {causes[0]}. These took the dose of their unit's other rows.")
+    if any(causes.values()):
+        notes.warn(f"After adoption, {described(causes)}. These took the dose of their unit's other rows.")
     dose = np.nan_to_num(units.known(values, shown, column, _CHANGES))
 
     unread = (values > 0) & (values != dose[units.codes])

@@ -5,7 +5,8 @@ from itertools import permutations
 
 from diffdiff.data.columns import is_plainly_binary
 from diffdiff.data.formulas import Computed, Formula
-from diffdiff.data.observations import Kind, Reader, Term
+from diffdiff.data.observations import Kind, Term
+from diffdiff.data.reader import Reader
 from diffdiff.errors import DataError, Notes, ParameterError, examples
 
 _MOST_FLAGS = 8  # 0/1 columns among which to look for a product

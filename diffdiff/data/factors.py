@@ -47,6 +47,20 @@ class Factor:
         """(levels,) rows."""
         return np.bincount(self.codes) if self.runs is None else self.runs
 
+    def counts_of(self, part: "Factor") -> Ints:
+        """The rows in all shards of the levels that one shard has."""
+        return part.counts
+
+    def in_shard(self, part: "Factor") -> "Factor":
+        """One shard's rows, with the codes that its levels have among all."""
+        return part
+
+    def n_holding(self, rows: Bools) -> int:
+        """The levels that have some of these rows."""
+        if self.runs is None:
+            return int(np.count_nonzero(np.bincount(self.codes, rows)))
+        return int(np.count_nonzero(np.logical_or.reduceat(rows, np.cumsum(self.runs) - self.runs)))
+
     def has_no_singleton(self) -> bool:
         head = np.bincount(self.codes[:HEAD], minlength=self.n_levels)
         return bool(head.min() > 1 or self.counts.min() > 1)
@@ -79,11 +93,8 @@ def crossed_keys(first: Keys, second: Keys) -> Keys:
     return first * _SPREAD + second
 
 
-def singletons(effects: Sequence[Factor]) -> Bools | None:
-    """The rows that are alone in a level, or become so as others go; None if there are none."""
-    if all(effect.has_no_singleton() for effect in effects):
-        return None
-    counts = [effect.counts for effect in effects]
+def singletons(effects: Sequence[Factor], counts: Sequence[Ints]) -> Bools:
+    """The rows that are alone in a level, or become so as others go. `counts` are each level's rows."""
     dropped = np.zeros(len(effects[0].codes), dtype=bool)
     while True:
         alone = np.zeros_like(dropped)

@@ -1,19 +1,29 @@
 """Find columns by name in a pandas, Polars or Arrow frame."""
 
 import difflib
+import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-from narwhals.dependencies import is_pyarrow_table
+from narwhals.dependencies import (
+    is_dask_dataframe,
+    is_duckdb_relation,
+    is_pyarrow_table,
+    is_pyspark_connect_dataframe,
+    is_pyspark_dataframe,
+)
 
 from diffdiff.arrays import Ints
 from diffdiff.data.columns import Column
 from diffdiff.data.roles import Original
-from diffdiff.errors import DataError, ParameterError, listing
+from diffdiff.errors import DataError, NeedsMemory, ParameterError, listing
 
+NO_ROWS = "The data have no rows. Check the filter or query that made them."
+ON_ENGINES = "CallawaySantAnna, TwoWayFixedEffects, SunAbraham, ImputationDiD and TwoStageDiD"
+_COLLECTING = {"duckdb": "relation.df()", "dask": "frame.compute()", "spark": "frame.toArrow()"}
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
@@ -42,7 +52,7 @@ class Table:
         elif not isinstance(frame, pd.DataFrame | nw.DataFrame):
             frame = _wrap(frame.select(names))
         if len(frame) == 0:
-            raise DataError("The data have no rows. Check the filter or query that made them.")
+            raise DataError(NO_ROWS)
         values = {name: _series(frame, name) for name in names}
         columns = [Column(role, name, values[source[name]]) for role, name in wanted]
         for column in columns:
@@ -69,13 +79,26 @@ class Table:
         return lambda: pd.DataFrame({name: column.array for name, column in columns.items()}, copy=False)
 
     def check(self, role: str, name: Hashable) -> None:
-        if self.names.count(name) > 1:
-            raise DataError(f"Two columns have the name of the {role} column [{name}]. Rename or drop one.")
-        if name not in self.names:
-            nearest = nearest_names(name, self.names)
-            raise DataError(
-                f"The {role} column [{name}] is not in the data. The nearest names are {nearest}."
-            )
+        check_column(role, name, self.names)
+
+
+def check_column(role: str, name: Hashable, names: list[Hashable]) -> None:
+    if names.count(name) > 1:
+        raise DataError(f"Two columns have the name of the {role} column [{name}]. Rename or drop one.")
+    if name not in names:
+        raise DataError(
+            f"The {role} column [{name}] is not in the data. The nearest names are "
+            f"{nearest_names(name, names)}."
+        )
+
+
+def engine_of(data: Any) -> str | None:
+    """The extra that can read these data where they lie, if they are not in memory."""
+    if isinstance(data, str | os.PathLike) or is_duckdb_relation(data):
+        return "duckdb"
+    if is_dask_dataframe(data):
+        return "dask"
+    return "spark" if is_pyspark_dataframe(data) or is_pyspark_connect_dataframe(data) else None
 
 
 def nearest_names(name: Hashable, names: list[Hashable]) -> str:
@@ -88,6 +111,12 @@ def _likeness(a: Hashable, b: Hashable) -> float:
 
 
 def _wrap(df: Any) -> Any:
+    if (engine := engine_of(df)) is not None:
+        collect = "diffdiff.read_table(path)" if isinstance(df, str | os.PathLike) else _COLLECTING[engine]
+        raise NeedsMemory(
+            f"This takes a pandas, Polars or Arrow frame; got {type(df).__name__}. Only the `fit` of "
+            f"{ON_ENGINES} reads files and engines. If the rows fit in memory, collect them with {collect}."
+        )
     frame = nw.from_native(df, pass_through=True)
     if isinstance(frame, nw.DataFrame) or (
         isinstance(frame, nw.LazyFrame) and frame.implementation.is_polars()

@@ -13,8 +13,10 @@ _GLANCE = 5_000  # rows. Ranges that overlap in some rows do so in all
 
 
 def warn_if_rows_extrapolate(rows: Rows, control_group: str, notes: Notes) -> None:
-    if rows.covariates:
-        terms, cohort = dict(zip(rows.terms, rows.covariates, strict=True)), rows.cohort[rows.units.codes]
+    if rows.terms:
+        few = rows.specimen
+        x, cohort = (list(few.x), few.cohort) if few else (rows.covariates, rows.cohort[rows.units.codes])
+        terms = dict(zip(rows.terms, x, strict=True))
         warn_of_extrapolation(terms, cohort, rows.cohorts, rows.timeline.values, control_group, notes)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -51,6 +51,7 @@ class Usable:
     absorbed: list[tuple[Hashable, ...]]  # the columns of each absorbed effect
     as_read: list[Column]  # on every row of the frame, with the survey's columns too
     position: Ints | None = None  # of each row in the frame; None where all are usable
+    weight_scale: float | None = None  # of a shard: the largest weight in any
 
     def playing(self, *roles: str) -> list[Column]:
         return [column for column in self.columns if column.role in roles]
@@ -74,7 +75,8 @@ class Usable:
 
     @cached_property
     def largest_weight(self) -> float:
-        return max((float(column.values.to_numpy().max()) for column in self.playing("weights")), default=1.0)
+        weights = (float(column.values.to_numpy().max()) for column in self.playing("weights"))
+        return self.weight_scale or max(weights, default=1.0)
 
     @cached_property
     def relative_weights(self) -> Floats | None:
@@ -101,6 +103,32 @@ class Usable:
         return replace(rest, terms=self.covariates.terms(rest.playing("covariate"))) if self.terms else rest
 
 
+class Wanted(NamedTuple):
+    """The columns that some roles ask for, which the names in the data settle."""
+
+    roles: Roles
+    named: list[tuple[str, Hashable]]  # (role, name), apart from the survey's
+    covariates: Covariates
+    absorbed: list[tuple[Hashable, ...]]
+    model: ModelFormula | None
+
+    @classmethod
+    def of(
+        cls, roles: Roles, names: list[Hashable], notes: Notes, covariates: Covariates | None = None
+    ) -> Self:
+        model = None if roles.formula is None else ModelFormula.parse(roles.formula)
+        named = roles.named()
+        if model is None:
+            covariates = covariates or Covariates.parse(roles.covariates, names, notes)
+        else:
+            named = [("outcome", name) for name in model.outcome.columns(names)] + named
+            covariates = covariates or Covariates(model.terms.columns(names), model.terms)
+        absorbed = _absorbed(roles, model, names)
+        named += [("absorb", name) for name in dict.fromkeys(name for each in absorbed for name in each)]
+        named += [("covariate", name) for name in covariates.names]
+        return cls(roles, named, covariates, absorbed, model)
+
+
 def read_columns(
     df: Any,
     roles: Roles,
@@ -118,21 +146,25 @@ def read_columns(
     `covariates` take the place of the roles' own. With `among`, the frame counts as those rows alone.
     """
     table = Table(df)
-    model = None if roles.formula is None else ModelFormula.parse(roles.formula)
-    wanted = roles.named()
-    if model is None:
-        covariates = covariates or Covariates.parse(roles.covariates, table.names, notes)
-    else:
-        wanted = [("outcome", name) for name in model.outcome.columns(table.names)] + wanted
-        covariates = covariates or Covariates(model.terms.columns(table.names), model.terms)
-    absorbed = _absorbed(roles, model, table.names)
-    wanted += [("absorb", name) for name in dict.fromkeys(name for each in absorbed for name in each)]
-    wanted += [("covariate", name) for name in covariates.names]
-    columns = [
-        _typed(column if among is None else column.take(among), covariates, dose, notes)
-        for column in table.columns(wanted + roles.of_survey())
-    ]
-    read = _sampled(Usable(roles, columns[: len(wanted)], [], covariates, absorbed, columns), notes)
+    wanted = Wanted.of(roles, table.names, notes, covariates)
+    columns = table.columns(wanted.named + roles.of_survey())
+    columns = columns if among is None else [column.take(among) for column in columns]
+    return usable_rows(wanted, columns, missing, notes, dose, partly, gaps_in_covariates)
+
+
+def usable_rows(
+    wanted: Wanted,
+    columns: list[Column],
+    missing: str,
+    notes: Notes,
+    dose: bool = False,
+    partly: bool = False,
+    gaps_in_covariates: bool = False,
+) -> Usable:
+    """Only a shard can be left with none."""
+    roles, named, covariates, absorbed, model = wanted
+    columns = [typed(column, covariates, dose, notes) for column in columns]
+    read = _sampled(Usable(roles, columns[: len(named)], [], covariates, absorbed, columns), notes)
     excused = [*_MAY_HAVE_GAPS]
     excused += ["outcome", "treatment"] if partly else []
     excused += ["covariate"] if gaps_in_covariates else []
@@ -142,17 +174,25 @@ def read_columns(
         read = read.take(partial_rows(read.playing("outcome", "treatment"), missing, notes))
     read = _repeated_by_frequency(read, notes)
     # A formula can make gaps of its own. Its terms are then built again, as if the rows were absent.
-    while True:
+    while read.n_rows:
         terms, outcome = covariates.terms(read.playing("covariate")), _outcome(model, read)
         made = ([] if partly else outcome) + ([] if gaps_in_covariates else terms)
         if covariates.formula is None or not made or (keep := complete_rows(made, missing, notes)).all():
             break
         read = read.take(keep)
+    else:
+        return read
     for column in read.playing("treated", "post", "eligible") if outcome else []:
-        if (lowest := column.values.to_numpy().min()) == column.values.to_numpy().max():
-            raise column.error(f"is {lowest:g} in every usable row. It must hold both 0 and 1.")
+        notes.counted(
+            _require_both, str(column), read.n_rows, int(np.count_nonzero(column.values.to_numpy()))
+        )
     others = [column for column in read.columns if column.role != "outcome"]
     return replace(read, columns=outcome + others, terms=terms)
+
+
+def _require_both(_: Notes, column: str, n_rows: int, n_ones: int) -> None:
+    if n_ones in (0, n_rows):
+        raise DataError(f"The {column} is {n_ones // n_rows} in every usable row. It must hold both 0 and 1.")
 
 
 def read_microdata(
@@ -162,7 +202,7 @@ def read_microdata(
     sampling, none = replace(survey, weight_type="sampling"), Covariates([])
     roles = Roles(survey=sampling).with_survey()
     wanted = [*(("by", name) for name in by), *(("outcome", name) for name in outcomes), *roles.named()]
-    columns = [_typed(each, none, False, notes) for each in Table(df).columns(wanted + roles.of_survey())]
+    columns = [typed(each, none, False, notes) for each in Table(df).columns(wanted + roles.of_survey())]
     if survey.weight_type == "frequency" and roles.weights is not None:
         weights = columns.pop(len(wanted := wanted[:-1]))
         refuse_gaps(weights)
@@ -180,7 +220,7 @@ def _sampled(read: Usable, notes: Notes) -> Usable:
         for column in weights + read.whole("subpopulation", "strata", "psu", "fpc"):
             refuse_gaps(column)
     for column in read.whole("weights"):
-        check_weights(column, column.values.to_numpy())
+        check_weights(column, column.values.to_numpy(), notes)
     for column in read.whole("subpopulation"):
         read = read.take(subpopulation_rows(column, notes))
     for column in read.playing("weights"):
@@ -229,7 +269,7 @@ def _outcome(model: ModelFormula | None, read: Usable) -> list[Column]:
     return list(computed)
 
 
-def _typed(column: Column, covariates: Covariates, dose: bool, notes: Notes) -> Column:
+def typed(column: Column, covariates: Covariates, dose: bool, notes: Notes) -> Column:
     """Convert the columns that hold values. Those that hold labels stay as they are."""
     if column.role in ("outcome", "weights", "population", "estimates"):
         return column.holding(read_numbers(column))

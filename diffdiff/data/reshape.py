@@ -24,7 +24,7 @@ def to_panel(rows: Rows, periods_apart: bool = False) -> list[Panel]:
     `periods_apart` promises that no model mixes the covariates of two periods. Each period's are then
     centred by themselves, which keeps the digits of one whose level moves over time.
     """
-    units = rows.units
+    units, specimen = rows.units, rows.specimen
     scatter, seen = placement(rows)
 
     def by_unit(values: Floats) -> Floats:
@@ -34,16 +34,17 @@ def to_panel(rows: Rows, periods_apart: bool = False) -> list[Panel]:
     ones = np.broadcast_to(1.0, (1, len(units)))
     x = ones[None]
     if terms := [by_unit(values) for values in rows.covariates]:
-        x = np.ones((max(map(len, terms)), 1 + len(terms), len(units)))
+        n_rows = len(seen) if specimen and specimen.varies else max(map(len, terms))
+        x = np.ones((n_rows, 1 + len(terms), len(units)))
         for j in range(len(terms), 0, -1):
             x[:, j] = terms.pop()
         if len(x) == 1:
-            condition(x[0], recombine=rows.linear)
+            condition(x[0], recombine=rows.linear, like=specimen)
         elif periods_apart:
-            for design, present in zip(x, seen, strict=True):
-                condition(design, present)
+            for period, design in enumerate(x):
+                condition(design, seen[period], like=specimen and specimen.in_period(period))
         else:
-            condition(x.swapaxes(0, 1), seen)
+            condition(x.swapaxes(0, 1), seen, like=specimen)
     w = ones if rows.weights is None else by_unit(rows.weights)
     y, order = scatter(rows.y), split_codes(rows.cohort, rows.eligible)
     site = None
@@ -62,7 +63,7 @@ def to_cross_sections(rows: Rows) -> list[CrossSections]:
     unit = None if rows.units.column is None else codes
     w = np.ones(len(codes)) if rows.weights is None else rows.weights
     x = np.stack([np.ones(len(codes)), *rows.covariates])
-    condition(x)
+    condition(x, like=rows.specimen)
     data = CrossSections(
         y=rows.y,
         w=w,

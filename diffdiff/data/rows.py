@@ -9,17 +9,19 @@ from diffdiff.arrays import Bools, Floats, Ints, Keys, repeated
 from diffdiff.data.adoption import Cohorts
 from diffdiff.data.columns import Column
 from diffdiff.data.limits import check_comparisons
-from diffdiff.data.observations import Reader
 from diffdiff.data.periods import Timeline
+from diffdiff.data.reader import Reader, open_reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.data.sites import Sites
+from diffdiff.data.specimen import Specimen
 from diffdiff.data.units import Units, read_clusters
+from diffdiff.data.whole import Whole
 from diffdiff.errors import Notes
 
 
 @dataclass(frozen=True)
-class Rows:
+class Rows(Whole):
     """The usable rows, in the user's order. Arrays may be views of the frame: never write to them."""
 
     y: Floats  # (rows,)
@@ -41,6 +43,7 @@ class Rows:
     if_repeated: str = "pass panel=False"  # the advice where a unit has two rows in one period
     sites: Sites | None = None
     changing_weights: bool = True  # does the method allow them within a unit?
+    specimen: Specimen | None = None  # where there are several shards
 
     @property
     def period(self) -> Ints:
@@ -56,7 +59,10 @@ class Rows:
 def read_rows(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
     """Read a design in which each unit adopts once, and lies in one cluster."""
     roles.timing("first_treat", "treatment")
-    reader = Reader(read_columns(df, roles, missing, notes), notes)
+    return open_reader(df, roles, missing, notes).apply(_staggered_rows, keep=False)
+
+
+def _staggered_rows(reader: Reader) -> Rows:
     reader.refuse_ids_as_covariates()
     return rows_of(reader, *reader.adoption())
 
@@ -75,7 +81,7 @@ def read_two_periods(df: Any, roles: Roles, missing: str, notes: Notes) -> Rows:
 
 def rows_of(reader: Reader, adoption: Column, cohort: Ints, cohorts: Cohorts) -> Rows:
     (cycle, timeline), terms = reader.cycle, reader.covariates()
-    check_comparisons(len(cohorts), timeline, adoption, reader.usable.n_rows)
+    check_comparisons(len(cohorts), timeline, adoption, reader.n_rows_in_all)
     cluster, key = read_clusters(reader.usable.playing("cluster"), reader.units)
     return Rows(
         y=reader.values("outcome"),
@@ -92,6 +98,7 @@ def rows_of(reader: Reader, adoption: Column, cohort: Ints, cohorts: Cohorts) ->
         adoption=str(adoption),
         eligible=_eligible(reader, adoption, cohort, cohorts.starts <= timeline.values[-1]),
         sites=reader.sites,
+        specimen=reader.specimen,
     )
 
 

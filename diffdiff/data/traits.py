@@ -8,7 +8,8 @@ from diffdiff.arrays import Ints
 from diffdiff.data.covariates import Covariates
 from diffdiff.data.factors import Factor
 from diffdiff.data.missing import known_rows
-from diffdiff.data.observations import Reader, Term
+from diffdiff.data.observations import Term
+from diffdiff.data.reader import Reader
 
 _ADVICE = "Give each unit one value, such as its first."
 
@@ -27,7 +28,7 @@ def traits(reader: Reader, missing: str) -> list[Term]:
     """The columns of `heterogeneity` by unit: dummies for categories, and NaN where there is no value."""
     terms = []
     for column in reader.usable.playing("heterogeneity"):
-        if not (known := known_rows(column, missing, [])).any():
+        if not (known := known_rows(column, missing, {})).any():
             raise column.error("is missing in every row. Fill it in, or leave it out.")
         covariates = Covariates([column.name])
         for term in covariates.terms([column]):

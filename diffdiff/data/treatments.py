@@ -10,7 +10,7 @@ import numpy as np
 from diffdiff.arrays import Bools, Floats, Ints, Keys, ratio
 from diffdiff.data.adoption import Cohorts
 from diffdiff.data.factors import Factor
-from diffdiff.data.observations import Reader
+from diffdiff.data.reader import Reader
 from diffdiff.data.reshape import MAX_EMPTY_CELLS, placement, positions
 from diffdiff.data.rows import Rows, rows_of
 from diffdiff.data.sites import Usage

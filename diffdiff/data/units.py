@@ -15,6 +15,20 @@ from diffdiff.errors import DataError, count, examples, listing
 
 
 @dataclass(frozen=True)
+class SomeUnits:
+    """How many they are, and a few of them, for a message. They add up over shards."""
+
+    n: int
+    shown: tuple[Any, ...]
+
+    def __add__(self, other: "SomeUnits") -> "SomeUnits":
+        return SomeUnits(self.n + other.n, (self.shown + other.shown)[:3])
+
+    def __str__(self) -> str:
+        return f"{count(self.n, 'unit')} ({examples(self.shown)}{', ...' * (self.n > 3)})"
+
+
+@dataclass(frozen=True)
 class Units:
     """Which unit each row belongs to. Without a unit column, each row is its own unit."""
 
@@ -62,8 +76,11 @@ class Units:
         """One value for each unit, from a column that must not change within a unit."""
         if (by_unit := self.collapse(values)) is not None:
             return by_unit
-        changes = values[self.some_row][self.codes] != values
-        raise column.error(f"changes within {self.describe(self.codes[changes])}. {advice}")
+        raise column.error(f"changes within {self.describe(self.codes[self.changes(values)])}. {advice}")
+
+    def changes(self, values: Any) -> Bools:
+        """Marks some row of each unit whose values are not all the same."""
+        return values[self.some_row][self.codes] != values
 
     def known(self, values: Floats, rows: Bools, column: Column, advice: str) -> Floats:
         """The same from some rows alone, with NaN for a unit that has none of them."""
@@ -73,10 +90,9 @@ class Units:
             raise column.error(f"changes within {self.describe(codes[changes])}. {advice}")
         return by_unit
 
-    def describe(self, codes: Ints) -> str:
-        """Count the units with these codes, and show a few."""
+    def describe(self, codes: Ints) -> SomeUnits:
         codes = np.unique(codes)
-        return f"{count(len(codes), 'unit')} ({examples(self.labels[codes[:3]])}{', ...' * (len(codes) > 3)})"
+        return SomeUnits(len(codes), tuple(self.labels[codes[:3]]))
 
 
 def read_units(column: Column | None, n_rows: int) -> Units:

@@ -16,7 +16,7 @@ from diffdiff.data.encoding import Encoding, design_of
 from diffdiff.data.factors import crossed_keys
 from diffdiff.data.formulas import ModelFormula
 from diffdiff.data.frames import Table
-from diffdiff.data.observations import Reader
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import Usable, read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.data.survey_design import SurveyDesign

@@ -10,7 +10,8 @@ from diffdiff.arrays import Ints
 from diffdiff.data.columns import Column
 from diffdiff.data.frames import Table
 from diffdiff.data.missing import gaps_of
-from diffdiff.data.observations import Reader, Term
+from diffdiff.data.observations import Term
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples

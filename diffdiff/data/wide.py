@@ -10,7 +10,8 @@ import pandas as pd
 from diffdiff.arrays import Bools, Floats, Ints, elapsed
 from diffdiff.data.adoption import Cohorts, first_on_last_off
 from diffdiff.data.columns import Column, label_order
-from diffdiff.data.observations import Reader, Term
+from diffdiff.data.observations import Term
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.reshape import placement
 from diffdiff.data.roles import Roles

@@ -7,13 +7,14 @@ from typing import Any, ClassVar
 
 from diffdiff import parameters as p
 from diffdiff.base import estimator
-from diffdiff.data.observations import Reader, Term
+from diffdiff.data.observations import Term
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.diagnostics.comparisons import Groups, compare_adjusted, compare_plain
 from diffdiff.errors import DataError, Notes, ParameterError, count
 from diffdiff.estimators.regression.base import LeastSquares
-from diffdiff.estimators.regression.cohorts import CohortTable, panel_table, read_panel
+from diffdiff.estimators.regression.cohorts import CohortTable, panel_table, read_whole_panel
 from diffdiff.estimators.regression.two_way import TwoWayFixedEffects, refuse_constant
 from diffdiff.ols.fit import fit_model
 from diffdiff.ols.model import Model
@@ -58,7 +59,7 @@ class BaconDecomposition(LeastSquares[BaconResults]):
     always_treated: str = "separate"
 
     def _fit(self, df: Any, notes: Notes) -> BaconResults:
-        return self._decompose(*read_panel(df, self, self._clusters(), notes), notes)
+        return self._decompose(*read_whole_panel(df, self, self._clusters(), notes), notes)
 
     def _decompose(self, table: CohortTable, reader: Reader, notes: Notes) -> BaconResults:
         reader.unit_weights("The decomposition needs one for each unit.")  # raises if they change

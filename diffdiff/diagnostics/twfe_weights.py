@@ -13,7 +13,8 @@ from diffdiff.arrays import Floats
 from diffdiff.base import OnData, estimator
 from diffdiff.data.columns import label_order
 from diffdiff.data.factors import Factor
-from diffdiff.data.observations import Observations, Reader, Term
+from diffdiff.data.observations import Observations, Term
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.data.treatments import TreatedRows

@@ -1,4 +1,4 @@
-"""Run passes over the chunks of a data set in memory."""
+"""Run passes over the chunks of a data set. Here they are in memory; `engine.py` has them on an engine."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -6,14 +6,17 @@ from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import reduce
+from itertools import islice
 from typing import Any, Generic, TypeVar
 
 from joblib import effective_n_jobs
 
 from diffdiff import progress
+from diffdiff.data.whole import Whole
 
 C = TypeVar("C")
 T = TypeVar("T")
+W = TypeVar("W", bound=Whole)
 
 
 @dataclass(frozen=True)
@@ -25,22 +28,28 @@ class Chunks(Generic[C]):
 
     def map(self, function: Callable[[C], T]) -> "Chunks[T]":
         """Change every chunk in the same way."""
-        return Chunks([function(chunk) for chunk in self.chunks], self.n_jobs)
+        return self.split(lambda chunk: [function(chunk)])
+
+    def split(self, function: Callable[[C], Iterable[T]]) -> "Chunks[T]":
+        """Make any number of chunks of each."""
+        return Chunks([part for chunk in self.chunks for part in function(chunk)], self.n_jobs)
+
+    def kept(self) -> "Chunks[C]":
+        """For chunks that many passes will read. An engine otherwise makes them anew for each."""
+        return self
 
     def sum(self, function: Callable[[C], T], label: str) -> T:
-        """Run a pass, and add up what it returns: any type with `+`, or lists and tuples of them.
+        """Run a pass, and add up what it returns: any type with `+`, or lists, tuples and dicts of them.
 
         The order of the sum is fixed, so `n_jobs` changes no digit. A long pass reports its way
         through each chunk with `progress.advance`, in amounts that add up to 1.
         """
-        return reduce(_add, self.each(function, label))
+        return reduce(add, self.each(function, label))
 
     def each(self, function: Callable[[C], T], label: str) -> Iterable[T]:
         """The same pass, with the chunks' results in their order."""
         progress.stage(label, len(self.chunks))
-        if len(self.chunks) == 1 or (n_threads := effective_n_jobs(self.n_jobs)) == 1:
-            return map(function, self.chunks)
-        return _on_threads(function, self.chunks, n_threads)
+        return in_order(function, self.chunks, 1 if len(self.chunks) == 1 else self.n_jobs)
 
     def sum_each(self, function: Callable[..., T], *arguments: Sequence[Any], label: str) -> list[T]:
         """Run `function(chunk, a, b, ...)` for each a, b, ... of the `arguments`, all in one pass."""
@@ -55,6 +64,12 @@ class Chunks(Generic[C]):
         return self.sum(run, label)
 
 
+def chunks_of(data: W, lay_out: Callable[[W], Iterable[T]], n_jobs: int | None) -> Chunks[T]:
+    """What `lay_out` makes of each shard."""
+    shards: Chunks[W] = Chunks([data], n_jobs) if data.in_memory else data.shards  # type: ignore[attr-defined]
+    return shards.split(lay_out)
+
+
 def each_task(work: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None, label: str) -> list[T]:
     """In order, on threads."""
 
@@ -66,18 +81,36 @@ def each_task(work: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None
     return list(Chunks(tasks, n_jobs).each(run, label))
 
 
-def _on_threads(function: Callable[[C], T], chunks: Sequence[C], n_threads: int) -> Iterator[T]:
+def in_order(
+    function: Callable[[C], T], items: Iterable[C], n_jobs: int | None, lazily: bool = False
+) -> Iterator[T]:
+    """`map`, on threads. `lazily` takes no more items ahead than keep those busy."""
+    if (n_threads := effective_n_jobs(n_jobs)) == 1:
+        return map(function, items)
+    return _on_threads(function, items, n_threads, n_threads if lazily else None)
+
+
+def _on_threads(
+    function: Callable[[C], T], items: Iterable[C], n_threads: int, ahead: int | None
+) -> Iterator[T]:
     """joblib looks for results only every 10 ms, which is longer than many passes take."""
     pool = ThreadPoolExecutor(n_threads)
     try:
-        waiting = deque(pool.submit(copy_context().run, function, chunk) for chunk in chunks)
+        futures = (pool.submit(copy_context().run, function, item) for item in items)
+        waiting = deque(islice(futures, ahead))
         while waiting:
+            waiting.extend(islice(futures, 1))
             yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _add(a: Any, b: Any) -> Any:
+def add(a: Any, b: Any) -> Any:
+    """Entry by entry. None is nothing, and a dict may lack some keys."""
+    if a is None or b is None:
+        return b if a is None else a
+    if isinstance(a, dict):
+        return {key: add(a.get(key), b.get(key)) for key in a | b}
     if isinstance(a, list):
-        return list(map(_add, a, b))
-    return getattr(a, "_make", tuple)(map(_add, a, b)) if isinstance(a, tuple) else a + b
+        return list(map(add, a, b))
+    return getattr(a, "_make", tuple)(map(add, a, b)) if isinstance(a, tuple) else a + b

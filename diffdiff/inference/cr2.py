@@ -33,7 +33,8 @@ MOST_NUMBERS = 2**27  # that the results may keep for the degrees of freedom
 
 def bias_reduced(fit: Linearised) -> tuple[ScoreSums, Satterthwaite]:
     cluster, n_scores = fit.model.data.clusters[0], len(fit.scored)
-    size = np.minimum(cluster.counts, n_scores).sum() * 2 * (n_scores + fit.basis.shape[1])
+    n_kept = fit.model.data.sum(lambda shard: np.minimum(shard.clusters[0].counts, n_scores).sum())
+    size = n_kept * 2 * (n_scores + fit.basis.shape[1])
     if size > MOST_NUMBERS:
         raise DataError(
             f"vcov='cr2' would keep {size * 8 / 2**30:,.1f} GB for its degrees of freedom, with "

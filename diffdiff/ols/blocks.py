@@ -4,13 +4,13 @@ Its design Z is every column less its weighted mean in the row's level. Dummies 
 their level means, and only the columns that the block can touch are listed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from diffdiff.arrays import Floats, Ints, dense
+from diffdiff.arrays import Floats, Ints, Keys, dense
 from diffdiff.linalg.matrices import Matrix, crosstab, diagonal, join, one_a_row, scale_rows, used_columns
 
 
@@ -68,6 +68,7 @@ class Block:
     given: Floats | None  # the weights as the data have them, on rows that are left out of the fit too
     levels: Levels | None  # None where nothing is absorbed, and then nothing is coded
     clusters: tuple[Ints, ...]  # (rows,) for each cluster column
+    keys: Callable[[], Keys] | None  # of the first one's codes
     moments: Floats  # (2, terms and the outcome): Σ w x and Σ w x² before demeaning
 
     def __len__(self) -> int:

@@ -12,7 +12,7 @@ from diffdiff.engines.chunks import Chunks
 from diffdiff.linalg.matrices import Matrix, used_columns
 from diffdiff.ols.blocks import Block, Chunk, by_row
 from diffdiff.ols.equations import INVOLVED, Equations, Solution, add_up_all
-from diffdiff.ols.layout import lay_out
+from diffdiff.ols.layout import laid_out
 from diffdiff.ols.model import Model
 
 # Cross-products blur a term of which the columns before it leave less than this share.
@@ -171,7 +171,7 @@ def fit_model(model: Model, n_jobs: int | None, exact: bool = False) -> Fit:
     def set_up(chunks: Chunks[Chunk]) -> Equations:
         return Equations(model, add_up_all(chunks, model.n_columns), exact)
 
-    chunks = Chunks(lay_out(model), n_jobs)
+    chunks = laid_out(model, n_jobs)
     equations, recombination = set_up(chunks), np.eye(len(model.terms))
     kept, left, residuals = equations.nuisance
     blurred = np.flatnonzero(kept & (left < BLURRED * equations.sums.gram.diagonal()[model.term_columns]))

@@ -8,9 +8,15 @@ import numpy as np
 from diffdiff.arrays import CACHED, Floats, Ints, blocks, is_sorted, one_for_each, sorting
 from diffdiff.data import reshape
 from diffdiff.data.factors import Factor
+from diffdiff.engines.chunks import Chunks, chunks_of
 from diffdiff.linalg.matrices import Matrix, crosstab, scale_rows
 from diffdiff.ols.blocks import Block, Chunk, Coded, Levels
 from diffdiff.ols.model import Model
+
+
+def laid_out(model: Model, n_jobs: int | None) -> Chunks[Chunk]:
+    on = model.in_shards()
+    return chunks_of(model.data, lambda shard: lay_out(on(shard)), n_jobs)
 
 
 def lay_out(model: Model) -> list[Chunk]:
@@ -105,7 +111,8 @@ def _block(model: Model, rows: slice | Ints, levels: Levels | None) -> Block:
         clusters = tuple(levels.spread(cluster.codes[rows[levels.starts]]) for cluster in data.clusters)
     else:
         clusters = tuple(cluster.codes[rows] for cluster in data.clusters)
-    return Block(rows, columns, tuple(coded), x, w, given, levels, clusters, moments)
+    keys = data.clusters[0].keys if data.clusters else None
+    return Block(rows, columns, tuple(coded), x, w, given, levels, clusters, keys, moments)
 
 
 def _coded(model: Model, rows: slice | Ints) -> tuple[Ints, list[Coded]]:

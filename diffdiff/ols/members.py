@@ -51,7 +51,9 @@ class Members:
     @cached_property
     def key(self) -> Keys:
         """(members,) of the cluster, where there is one column."""
-        return self.model.data.clusters[0].keys()[self._codes(0)]
+        keys = self.chunk[0].keys
+        assert keys is not None
+        return keys()[self._codes(0)]
 
     def _codes(self, column: int) -> Ints:
         return np.concatenate([block.clusters[column][self._first_rows(block)] for block in self.chunk])

@@ -1,7 +1,7 @@
 """What a regression is asked to fit, and where each part stands among the columns of its design."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -61,7 +61,7 @@ class Model:
 
     @cached_property
     def demeaned(self) -> Factor | None:
-        if self.dummies is not None and self.dummies.group is not None:
+        if not self.data.in_memory or (self.dummies is not None and self.dummies.group is not None):
             return self.data.unit
         return max(self.data.absorbed, key=lambda effect: effect.n_levels, default=None)
 
@@ -146,14 +146,42 @@ class Model:
     @cached_property
     def centres(self) -> Floats:
         """A typical value of each term and of the outcome, which is subtracted before any product."""
-        step = len(self.data) // 1000 + 1
-        centres = np.array([np.median(values[::step]) for values in self.numeric])
-        return np.where(np.append(self.of_kind("intercept"), False), 0, centres)
+        intercept = np.zeros(len(self.terms) - len(self.data.terms))
+        return np.append(intercept, np.median(self.data.each(_medians, "Centring"), axis=0))
 
     @property
     def numeric(self) -> list[Floats]:
         return [*(term.values for term in self.terms), self.data.y]
 
+    def in_shards(self) -> "Callable[[Observations], Model]":
+        """Gives the same model on one shard's rows, with the columns and centres of the whole."""
+        dummies, centres = self.dummies, self.centres
+        solved = {self.data.absorbed.index(effect): effect for effect in self.solved}
+        _ = self.nested  # it may take a pass, which the passes that ask for it cannot start
+
+        def on(shard: Observations) -> Model:
+            if shard is self.data:
+                return self
+            part = replace(self, data=shard)
+            if dummies is not None:  # the methods that run on shards have one for each cell
+                assert shard.timing is not None
+                part = replace(
+                    part, dummies=dummies._replace(codes=shard.timing.cell, group=shard.timing.cohort)
+                )
+            vars(part).update(
+                demeaned=self.demeaned and shard.unit,
+                solved=[effect.in_shard(shard.absorbed[j]) for j, effect in solved.items()],
+                centres=centres,
+            )
+            return part
+
+        return on
+
     @property
     def _n_coded(self) -> int:
         return self.coded[-1].columns.stop if self.coded else 0
+
+
+def _medians(shard: Observations) -> list[float]:
+    step = len(shard) // 1000 + 1
+    return [float(np.median(values[::step])) for values in (*(term.values for term in shard.terms), shard.y)]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from diffdiff.arrays import Bools, Floats, Ints, elapsed
 from diffdiff.data.columns import Column, encode
-from diffdiff.data.observations import Reader
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, ParameterError, label_text

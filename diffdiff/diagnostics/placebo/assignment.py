@@ -14,8 +14,8 @@ from diffdiff.data.doses import Dosed, find_doses
 from diffdiff.data.effect_term import columns_and_effect
 from diffdiff.data.formulas import Formula
 from diffdiff.data.frames import Table
-from diffdiff.data.observations import Reader
 from diffdiff.data.periods import read_periods
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import Usable, read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.diagnostics.placebo.timing import Adoption, Doses, Flag, Layout, Paths, Timing

@@ -7,7 +7,7 @@ import numpy as np
 
 from diffdiff.arrays import Floats, Ints
 from diffdiff.data.columns import label_order
-from diffdiff.data.observations import Reader
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.errors import DataError, Notes, ParameterError, count

@@ -8,7 +8,7 @@ import numpy as np
 from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.data.columns import Column, label_order
 from diffdiff.data.doses import checked_doses
-from diffdiff.data.observations import Reader
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.data.sites import Sites

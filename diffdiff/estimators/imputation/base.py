@@ -31,6 +31,7 @@ M = TypeVar("M", bound=RowMeans)
 
 @estimator
 class Imputing(Predicting[R]):
+    _adds_up: ClassVar[bool] = True
     _rules: ClassVar[Mapping[str, p.Rule]] = {
         "unit": p.optional(p.COLUMN),
         "unidentified": p.one_of("drop", "raise"),
@@ -76,7 +77,7 @@ class Imputing(Predicting[R]):
 
     def _read(self, df: Any, notes: Notes) -> CohortTable:
         """The unit may be named beside another cluster column only where it adds nothing."""
-        data = (table := read_panel(df, self, self._clusters(), notes)[0]).data
+        data = (table := read_panel(df, self, self._clusters(), notes)).data
         table.check_products(unit_effects=bool(self.panel))
         if data.unit and self.unit in Roles.of(self).clusters and data.unit.within(data.clusters[0]) is None:
             raise DataError(

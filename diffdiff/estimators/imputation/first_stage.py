@@ -1,11 +1,14 @@
 """The regression on the untreated rows, and the rows that it cannot predict."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats, dense
+from diffdiff.data.observations import Observations
 from diffdiff.engines.chunks import Chunks
 from diffdiff.estimators.regression.cohorts import CohortTable
 from diffdiff.linalg.least_squares import RANK_TOLERANCE
@@ -13,7 +16,7 @@ from diffdiff.ols.blocks import Chunk, by_row
 from diffdiff.ols.cells import CellModel
 from diffdiff.ols.equations import INVOLVED, add_up_all
 from diffdiff.ols.fit import with_residuals
-from diffdiff.ols.layout import lay_out
+from diffdiff.ols.layout import laid_out, lay_out
 from diffdiff.ols.mapped import Mapped, Parameters
 
 
@@ -30,7 +33,7 @@ class FirstStage:
 
     @classmethod
     def fit(cls, table: CohortTable, untreated: Bools, panel: bool, n_jobs: int | None) -> Self:
-        data = (table.data if panel else table.data.with_cohort_effects()).clustered().conditioned()
+        data = table.data.map(partial(_prepared, panel))
         model, before = CellModel.of(data, fitted=untreated), table.adopting & untreated
         distances, lead = np.unique(-table.event_time[before], return_inverse=True)
         leads = np.full(before.shape, -1)
@@ -43,7 +46,7 @@ class FirstStage:
                 "leads": [model.tied(leads, among=before)],
             }
         )
-        chunks = Chunks(lay_out(model), n_jobs)
+        chunks = laid_out(model, n_jobs)
         equations = (
             Mapped.of(add_up_all(chunks, model.n_columns), parameters)
             .plus(parameters.named("absorbed"))
@@ -57,29 +60,55 @@ class FirstStage:
         """Those that were kept."""
         return len(np.setdiff1d(self.equations.parameters.named("covariates"), self.equations.dropped))
 
-    def unlinked(self) -> Bools | None:
-        """The rows whose fixed effects are no combination of the untreated rows'; None if there are none."""
+    @property
+    def dropped_covariates(self) -> dict[int, str]:
+        """Their positions among the parameters, and their labels."""
+        places = zip(self.equations.parameters.named("covariates").tolist(), self.model.terms, strict=True)
+        return {j: term.label for j, term in places if j in self.equations.dropped}
+
+    def unpredictable(self, panel: bool) -> Callable[[Observations], Bools] | None:
+        """Marks the exposed rows of a shard of the table that cannot be predicted; None where all can.
+
+        Its first row of marks is for those whose fixed effects are no combination of the untreated rows'.
+        Then comes one for those of the others that need each of the `dropped_covariates`.
+        """
+        equations, probes, needs = self.equations, self._probes(), self._needs()
+        if not (probes or needs):
+            return None
+        on, mapping, is_exposed = (
+            self.model.in_shards(),
+            equations.parameters.mapping,
+            self.table.rows_of(~self.untreated),
+        )
+
+        def marks(shard: Observations) -> Bools:
+            blocks = [block for chunk in lay_out(on(_prepared(panel, shard))) for block in chunk]
+            unlinked = np.zeros(len(shard), dtype=bool)
+            for probe in probes:
+                unlinked |= abs(by_row(blocks, mapping @ probe)) > INVOLVED
+            linked = is_exposed(shard) & ~unlinked
+            needing = [linked & (abs(by_row(blocks, mapping @ left)) > most) for left, most in needs]
+            return np.array([unlinked, *needing])
+
+        return marks
+
+    def _probes(self) -> list[Floats]:
         equations = self.equations
         dropped = np.intersect1d(equations.dropped, equations.parameters.named("absorbed", "two-way"))
+        dropped = dropped[equations.squares[dropped] > 0]
         # One constant always moves freely between the effects, and changes no prediction.
-        if len(dropped := dropped[equations.squares[dropped] > 0]) <= 1:
-            return None
-        return np.any([abs(self._by_row(probe)) > INVOLVED for probe in equations.probes(dropped).T], axis=0)
+        return list(equations.probes(dropped).T) if len(dropped) > 1 else []
 
-    def needing_covariates(self, apart_from: Bools | None) -> tuple[list[tuple[str, Bools]], list[str]]:
-        """The dropped covariates: each that some exposed rows need, with those rows; and the redundant."""
-        equations, needed, redundant = self.equations, [], []
-        for term, j in zip(self.model.terms, equations.parameters.named("covariates"), strict=True):
-            if j in equations.dropped:
-                left = self._by_row(dense(equations.basis.residual(np.array([j])))[:, 0])
-                dropped_at = np.sqrt(RANK_TOLERANCE * equations.squares[j] / equations.sums.total_weight)
-                rows = (abs(left) > 10 * dropped_at + RANK_TOLERANCE) & self.table.by_row(~self.untreated)
-                if (rows := rows if apart_from is None else rows & ~apart_from).any():
-                    needed.append((term.label, rows))
-                else:
-                    redundant.append(term.label)
-        return needed, redundant
+    def _needs(self) -> list[tuple[Floats, float]]:
+        """What the other columns leave of each dropped covariate, and how much of that is nothing."""
+        equations, needs = self.equations, []
+        for j in self.dropped_covariates:
+            dropped_at = np.sqrt(RANK_TOLERANCE * equations.squares[j] / equations.sums.total_weight)
+            needs.append(
+                (dense(equations.basis.residual(np.array([j])))[:, 0], 10 * dropped_at + RANK_TOLERANCE)
+            )
+        return needs
 
-    def _by_row(self, parameters: Floats) -> Floats:
-        blocks = [block for chunk in self.chunks.chunks for block in chunk]
-        return by_row(blocks, self.equations.parameters.mapping @ parameters)
+
+def _prepared(panel: bool, shard: Observations) -> Observations:
+    return (shard if panel else shard.with_cohort_effects()).clustered().conditioned()

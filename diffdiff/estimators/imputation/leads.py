@@ -87,7 +87,7 @@ def _untreated_counts(stage: FirstStage) -> tuple[int, int, int]:
     rows, cluster = table.rows * stage.untreated, data.clusters[0]
     if cluster is stage.model.demeaned and len(data.absorbed) == 2 and rows.sum(axis=0).max() > 1:
         return rows.sum(), cluster.n_levels, int(rows.any(axis=0).sum())  # each unit has such a row
-    untreated = np.flatnonzero(table.by_row(stage.untreated))
-    cluster, effects = cluster.take(untreated), (effect.take(untreated) for effect in data.absorbed)
-    n_fixed = 1 + sum(effect.n_levels - 1 for effect in effects if effect.within(cluster) is None)
+    untreated = data.keeping(table.rows_of(stage.untreated))
+    cluster = untreated.clusters[0]
+    n_fixed = 1 + sum(effect.n_levels - 1 for effect in untreated.absorbed if effect.within(cluster) is None)
     return len(untreated), cluster.n_levels, n_fixed

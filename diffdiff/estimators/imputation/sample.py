@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffdiff.arrays import Bools
+from diffdiff.arrays import Bools, Ints
 from diffdiff.data.covariates import report_redundant
+from diffdiff.data.observations import Observations
 from diffdiff.errors import DataError, Notes, count, examples, listing
 from diffdiff.estimators.imputation.first_stage import FirstStage
 from diffdiff.estimators.regression.cohorts import CohortTable
@@ -37,24 +38,27 @@ class Selection:
         table = self._with_untreated_levels(table, untreated)
 
         stage = FirstStage.fit(table, untreated, self.panel, self.n_jobs)
-        unlinked = stage.unlinked()
-        needing, redundant = stage.needing_covariates(apart_from=unlinked)
-        if redundant:
-            report_redundant(listing(redundant, 12), self.rank_deficient_action, self.notes)
-        lost = np.zeros(len(table.data), dtype=bool)
-        causes = (
-            [] if unlinked is None else [("no chain of untreated rows links their fixed effects", unlinked)]
-        )
-        causes += [
-            (f"the untreated rows do not identify the coefficient of {x}", rows) for x, rows in needing
-        ]
-        for cause, rows in causes:
-            if n_rows := (rows & ~lost).sum():
-                lost |= rows
-                self._lose(n_rows, cause, n_left=table.rows[~untreated].sum() - lost.sum())
-        if lost.any():
-            stage = FirstStage.fit(table.holding(table.data.take(~lost)), untreated, self.panel, self.n_jobs)
+        if (rest := self._predictable(stage)) is not table:
+            stage = FirstStage.fit(rest, untreated, self.panel, self.n_jobs)
         return Sample(stage, exposed)
+
+    def _predictable(self, stage: FirstStage) -> CohortTable:
+        table, covariates = stage.table, list(stage.dropped_covariates.values())
+        if (marks := stage.unpredictable(self.panel)) is None:
+            return table
+        n_marked, n_lost = table.data.sum(lambda shard: _count_causes(marks(shard)))
+        if redundant := [x for x, n_rows in zip(covariates, n_marked[1:], strict=True) if n_rows == 0]:
+            report_redundant(listing(redundant, 12), self.rank_deficient_action, self.notes)
+        causes = ["no chain of untreated rows links their fixed effects"]
+        causes += [f"the untreated rows do not identify the coefficient of {x}" for x in covariates]
+        n_left = table.rows[~stage.untreated].sum() - np.cumsum(n_lost)
+        for j in np.flatnonzero(n_lost):
+            self._lose(n_lost[j], causes[j], n_left[j])
+        return (
+            table.holding(table.data.keeping(lambda shard: marks(shard).sum(axis=0) == 0))
+            if n_lost.any()
+            else table
+        )
 
     def _without_always_treated(self, table: CohortTable, untreated: Bools) -> CohortTable:
         always = table.adopters & ~(untreated & (table.rows > 0)).any(axis=1)
@@ -72,24 +76,28 @@ class Selection:
             return table
         timeline = table.timing.timeline
         cause = f"the {timeline.column} has no untreated row in {examples(timeline.labels[lacking])}"
-        return self._without(table, lacking.take(table.timing.period), cause, untreated)
+        return self._lessened(table, table.data.keeping(table.rows_of(~lacking)), cause, untreated)
 
     def _with_untreated_levels(self, table: CohortTable, untreated: Bools) -> CohortTable:
         """Of the unit effect, and of those that the user absorbs."""
         n_own = 2 if self.panel else 1
         for j in [0] * self.panel + list(range(n_own, len(table.data.absorbed))):
-            effect = table.data.absorbed[j]
-            if table.is_balanced and effect is table.data.unit:
+            data, effect = table.data, table.data.absorbed[j]
+            if table.is_balanced and effect is data.unit:
                 continue
-            if (lacking := np.bincount(effect.codes, table.by_row(untreated)) == 0).any():
-                rows, noun = lacking.take(effect.codes), "unit" if effect is table.data.unit else "level"
-                cause = f"there is no untreated row in {count(lacking.sum(), noun)} of [{effect}]"
-                table = self._without(table, rows, cause, untreated)
+            if (rest := data.keeping(data.in_levels_with(j, table.rows_of(untreated)))) is not data:
+                levels = count(
+                    effect.n_levels - rest.absorbed[j].n_levels, "unit" if effect is data.unit else "level"
+                )
+                table = self._lessened(
+                    table, rest, f"there is no untreated row in {levels} of [{effect}]", untreated
+                )
         return table
 
-    def _without(self, table: CohortTable, rows: Bools, cause: str, untreated: Bools) -> CohortTable:
-        self._lose(rows.sum(), cause, n_left=table.rows[~untreated].sum() - rows.sum())
-        return table.holding(table.data.take(~rows))
+    def _lessened(self, table: CohortTable, rest: Observations, cause: str, untreated: Bools) -> CohortTable:
+        n_rows = len(table.data) - len(rest)
+        self._lose(n_rows, cause, n_left=table.rows[~untreated].sum() - n_rows)
+        return table.holding(rest)
 
     def _lose(self, n_rows: int, cause: str, n_left: int) -> None:
         if n_left == 0:
@@ -106,3 +114,8 @@ class Selection:
             f"Dropped {what} that cannot be imputed: {cause}. This changes the estimand: the effects are "
             "averages over the other rows."
         )
+
+
+def _count_causes(marks: Bools) -> tuple[Ints, Ints]:
+    """The rows that each cause marks, and those that it is the first to mark."""
+    return marks.sum(axis=1), np.diff(np.logical_or.accumulate(marks).sum(axis=1), prepend=0)

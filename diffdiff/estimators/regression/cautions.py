@@ -1,7 +1,7 @@
 """What a regression cannot estimate, and clusters that are too few for its standard errors."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,10 +16,16 @@ from diffdiff.ols.fit import Fit
 
 
 class Sides(NamedTuple):
-    """Masks of rows."""
+    """How many clusters hold treated rows, and how many hold controls. They add up over shards."""
 
-    treated: Bools
-    controls: Bools | None = None  # where all the effects rest on the same ones
+    treated: int
+    controls: int  # 0 unless all the effects rest on the same ones
+
+    @classmethod
+    def of(cls, data: Observations, treated: Bools, controls: Bools | None = None) -> Self:
+        """From masks of rows. Where there is no cluster column, each row is a cluster."""
+        holding = _coarsest(data).n_holding if data.clusters else np.count_nonzero
+        return cls(int(holding(treated)), 0 if controls is None else int(holding(controls)))
 
 
 def report_rank(fit: Fit, explain: Callable[[Bools], str], action: str, notes: Notes) -> None:
@@ -50,10 +56,10 @@ def warn_of_few_clusters(
     data: Observations, sides: Sides, remedy: str | None, wild: Wild | None, notes: Notes
 ) -> None:
     """`remedy` is what to try with few clusters, or None if the variance allows for that already."""
-    if not data.clusters or (cluster := min(data.clusters, key=lambda each: each.n_levels)).n_levels < 2:
+    if not data.clusters or (cluster := _coarsest(data)).n_levels < 2:
         return
     if wild is not None:
-        wild.caution(int(np.count_nonzero(np.bincount(cluster.codes, sides.treated))), notes)
+        wild.caution(sides.treated, notes)
         return
     if data.sites is not None:  # a design has its own degrees of freedom, and a map no use for clusters
         pass
@@ -71,13 +77,13 @@ def warn_of_few_clusters(
 
 
 def warn_of_one_sided_clusters(cluster: Factor, sides: Sides, notes: Notes) -> None:
-    for side, rows in (("treated", sides.treated), ("control", sides.controls)):
-        if (
-            rows is not None
-            and rows.any()
-            and not (rows & (cluster.codes != cluster.codes[rows.argmax()])).any()
-        ):
+    for side, n_clusters in zip(("treated", "control"), sides, strict=True):
+        if n_clusters == 1:
             notes.warn(
                 f"The {side} rows all lie in one cluster of [{cluster}], so the standard errors leave out "
                 "that cluster's own noise and are too small."
             )
+
+
+def _coarsest(data: Observations) -> Factor:
+    return min(data.clusters, key=lambda each: each.n_levels)

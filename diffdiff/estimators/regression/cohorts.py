@@ -1,20 +1,23 @@
 """A staggered design as a table of cohorts by periods: who is used, and which event times are references."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints, elapsed, one_for_each
 from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.limits import COARSEN, check_cells, describe_cells
-from diffdiff.data.observations import Observations, Reader, Timing
+from diffdiff.data.observations import Observations, Rule, Timing
+from diffdiff.data.reader import Readable, Reader, open_reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text, listing
 from diffdiff.estimators.regression.cautions import Sides
+
+T = TypeVar("T")
 
 MOST_PRODUCTS = 10**8  # of a cell's column with a period's. A fit keeps several such matrices
 
@@ -33,13 +36,14 @@ class CohortTable:
     @cached_property
     def rows(self) -> Ints:
         """(cohorts, periods)."""
-        return self.timing.table()
+        return self.summed(lambda part: part.timing.table())
 
     @cached_property
     def weight(self) -> Floats:
         """(cohorts, periods) Σ w."""
-        w = self.data.weights
-        return (self.rows if w is None else self.timing.table(w)).astype(float)
+        if self.data.weights is None:
+            return self.rows.astype(float)
+        return self.summed(lambda part: part.timing.table(part.data.weights)).astype(float)
 
     @cached_property
     def event_time(self) -> Floats:
@@ -59,10 +63,7 @@ class CohortTable:
     @cached_property
     def units(self) -> Ints:
         """(cohorts,)."""
-        if (unit := self.data.unit) is None:
-            return self.rows.sum(axis=1)
-        cohort = one_for_each(unit.codes, unit.n_levels, self.timing.cohort)
-        return np.bincount(cohort, minlength=self.timing.shape[0])
+        return self.rows.sum(axis=1) if self.data.unit is None else self.summed(_count_units)
 
     @property
     def is_balanced(self) -> bool:
@@ -71,11 +72,18 @@ class CohortTable:
 
     def unit_weight(self, panel: bool) -> Floats:
         """(cohorts,) the sum of their units' mean weights. In cross-sections each row is a unit."""
-        w, unit = self.data.weights, self.data.unit if panel else None
-        if w is None:
-            return (self.rows.sum(axis=1) if unit is None else self.units).astype(float)
-        shares = w if unit is None else w / unit.counts.take(unit.codes)
-        return np.bincount(self.timing.cohort, shares, len(self.rows)).astype(float)
+        if not panel:
+            return self.weight.sum(axis=1)
+        return (self.units if self.data.weights is None else self.summed(_add_mean_weights)).astype(float)
+
+    def summed(self, function: "Callable[[CohortTable], T]") -> T:
+        """Over the tables of the shards."""
+        return self.data.sum(lambda shard: function(self.holding(shard)))
+
+    def rows_of(self, cells: Any) -> Rule:
+        """Those of some cells, given as anything that broadcasts to (cohorts, periods)."""
+        cells = np.broadcast_to(cells, self.timing.shape)
+        return lambda shard: CohortTable(shard).by_row(cells)
 
     def cell_fields(self, cells: Bools, n_more: int = 0) -> dict[str, Any]:
         """What `CellEffects` holds of the place of these cells, and of some more that have none."""
@@ -120,38 +128,46 @@ class CohortTable:
             )
 
     def sides(self, one_control_group: bool) -> Sides:
-        never = self.timing.cohort == len(self.rows) - 1 if one_control_group else None
-        return Sides(self.is_treated(), never)
+        def count_clusters(part: CohortTable) -> Sides:
+            never = part.timing.cohort == part.timing.shape[0] - 1 if one_control_group else None
+            return Sides.of(part.data, part.is_treated(), never)
+
+        return self.summed(count_clusters)
 
     def labels(self, cohorts: Bools) -> list[Any]:
         return [self.timing.cohorts.labels[g] for g in np.flatnonzero(cohorts)]
 
     def describe(self, cohorts: Bools) -> str:
-        cohorts, noun = cohorts & (self.units > 0), "row" if self.data.unit is None else "unit"
-        return f"{count(self.units[cohorts].sum(), noun)} first treated in {examples(self.labels(cohorts))}"
+        return _described(self._noun, self.labels(cohorts), self.units[cohorts])
+
+    @property
+    def _noun(self) -> str:
+        return "row" if self.data.unit is None else "unit"
 
     def holding(self, data: Observations) -> Self:
         return self if data is self.data else type(self)(data)
 
     def keeping(self, cells: Bools) -> Self:
-        """With the rows of some cells, given as anything that broadcasts to (cohorts, periods)."""
-        cells = np.broadcast_to(cells, self.rows.shape)
-        if not self.rows[cells].any():
+        """With the `rows_of` some cells."""
+        if not (self.rows * cells).any():
             raise self.nothing_to_compare()
-        return self.holding(self.data.take(self.by_row(cells)))
+        return self.holding(self.data.keeping(self.rows_of(cells)))
 
     def as_never(self, cohorts: Bools) -> Self:
         number = np.where(cohorts, len(cohorts) - 1, np.arange(len(cohorts)))
-        return self.holding(
-            replace(self.data, timing=replace(self.timing, cohort=number.take(self.timing.cohort)))
-        )
+
+        def renumbered(shard: Observations) -> Observations:
+            timing = CohortTable(shard).timing
+            return replace(shard, timing=replace(timing, cohort=number.take(timing.cohort)))
+
+        return self.holding(self.data.map(renumbered))
 
     def late(self, anticipation: float, notes: Notes) -> Bools:
         """The cohorts that neither adopt nor anticipate inside the sample, of which a note is made."""
         last = elapsed(self.timing.timeline.values[-1], self.timing.cohorts.starts)
         late = (last < -anticipation) & np.isfinite(last)
         if late.any():
-            notes.add(f"Counted {self.describe(late)}, after the last period, as never treated.")
+            notes.counted(_note_late, (self._noun, tuple(self.labels(late))), self.units[late])
         return late
 
     def late_as_never(self, anticipation: float, notes: Notes) -> Self:
@@ -214,27 +230,68 @@ class CohortTable:
         return f" That looks like a calendar period: its event time is {meanings}."
 
 
-def read_panel(df: Any, estimator: Any, clusters: list[Hashable], notes: Notes) -> tuple[CohortTable, Reader]:
+def _count_units(part: CohortTable) -> Ints:
+    unit, timing = part.data.unit, part.timing
+    assert unit is not None
+    return np.bincount(one_for_each(unit.codes, unit.n_levels, timing.cohort), minlength=timing.shape[0])
+
+
+def _add_mean_weights(part: CohortTable) -> Floats:
+    unit, w, timing = part.data.unit, part.data.weights, part.timing
+    assert unit is not None and w is not None
+    return np.bincount(timing.cohort, w / unit.counts.take(unit.codes), timing.shape[0]).astype(float)
+
+
+def _described(noun: str, labels: Sequence[Any], n_units: Ints) -> str:
+    occurring = (label for label, n in zip(labels, n_units, strict=True) if n)
+    return f"{count(n_units.sum(), noun)} first treated in {examples(occurring)}"
+
+
+def _note_late(notes: Notes, cohorts: tuple[str, Sequence[Any]], n_units: Ints) -> None:
+    notes.add(f"Counted {_described(*cohorts, n_units)}, after the last period, as never treated.")
+
+
+def read_panel(df: Any, estimator: Any, clusters: list[Hashable], notes: Notes) -> CohortTable:
     """Read a panel in which each unit adopts once, or cross-sections, by the estimator's roles."""
-    roles, panel = Roles.of(estimator), getattr(estimator, "panel", None)
-    if panel and roles.unit is None:
+    reader = open_reader(df, _roles_of(estimator), estimator.missing, notes)
+    return _table_for(estimator, reader, clusters)
+
+
+def read_whole_panel(
+    df: Any, estimator: Any, clusters: list[Hashable], notes: Notes
+) -> tuple[CohortTable, Reader]:
+    """The same for a method that needs the rows in memory."""
+    reader = Reader(read_columns(df, _roles_of(estimator), estimator.missing, notes), notes)
+    return _table_for(estimator, reader, clusters), reader
+
+
+def _roles_of(estimator: Any) -> Roles:
+    roles = Roles.of(estimator)
+    if roles.panel and roles.unit is None:
         raise DataError("A panel needs `unit`, the column of ids. For cross-sections, pass panel=False.")
     roles.timing("first_treat", "treatment")
-    reader = Reader(read_columns(df, roles, estimator.missing, notes), notes)
+    return roles
+
+
+def _table_for(estimator: Any, reader: Readable, clusters: list[Hashable]) -> CohortTable:
     reader.timeline.check_lengths(anticipation=getattr(estimator, "anticipation", 0))
-    return panel_table(reader, clusters, panel), reader
+    return panel_table(reader, clusters, getattr(estimator, "panel", None))
 
 
-def panel_table(reader: Reader, clusters: list[Hashable], panel: bool | None = None) -> CohortTable:
+def panel_table(rows: Readable, clusters: list[Hashable], panel: bool | None = None) -> CohortTable:
     """`panel` is None for an estimator without that option. Cross-sections absorb the period alone."""
-    effects = reader.two_way()
-    if panel or panel is None:
-        reader.refuse_repeats("pass panel=False" if panel else "use CallawaySantAnna with panel=False")
-    else:
-        effects = effects[-1:]
-    timing = reader.timing()
-    check_cells(len(timing.cohorts), timing.timeline, timing.adoption)
-    return CohortTable(reader.observations(reader.covariates(), effects, clusters, timing))
+
+    def observations(reader: Reader) -> Observations:
+        effects = reader.two_way()
+        if panel or panel is None:
+            reader.refuse_repeats("pass panel=False" if panel else "use CallawaySantAnna with panel=False")
+        else:
+            effects = effects[-1:]
+        timing = reader.timing()
+        check_cells(len(timing.cohorts), timing.timeline, timing.adoption)
+        return reader.observations(reader.covariates(), effects, clusters, timing)
+
+    return CohortTable(rows.apply(observations))
 
 
 def event_names(event_times: Floats) -> list[str]:

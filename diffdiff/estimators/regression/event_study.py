@@ -12,7 +12,7 @@ from diffdiff.arrays import Bools, Floats, elapsed
 from diffdiff.base import estimator
 from diffdiff.data.factors import Factor
 from diffdiff.data.limits import MAX_CELLS, check_cells
-from diffdiff.data.observations import Reader
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, ParameterError, examples

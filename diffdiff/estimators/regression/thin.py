@@ -22,7 +22,7 @@ def warn_of_lone_units(table: CohortTable, cohorts: Bools, notes: Notes) -> None
             "that rests on such a cohort leaves out the unit's own noise."
         )
     for cluster in _other_clusters(table) if cohorts.sum() > 1 else []:
-        if (confined := cohorts & ~lone & _within_one(table.timing.cohort, len(cohorts), cluster)).any():
+        if (confined := cohorts & ~lone & _cohorts_in_one(table, cluster)).any():
             notes.warn(
                 f"Cohorts that lie in one cluster of [{cluster}]: {examples(table.labels(confined), 12)}. "
                 "The standard error of an effect that rests on such a cohort leaves out the cluster's own "
@@ -35,13 +35,10 @@ def warn_of_lone_cells(table: CohortTable, cells: Bools, notes: Notes) -> None:
     cells = cells & (table.rows > 0) & (table.units > 1)[:, None]
     kinds = {"have one row": cells & (table.rows == 1)}
     for cluster in _other_clusters(table):
-        confined = (
-            cells
-            & (table.rows > 1)
-            & _within_one(table.timing.cell, cells.size, cluster).reshape(cells.shape)
-        )
+        each = np.arange(cells.size).reshape(cells.shape)
+        confined = cells & (table.rows > 1) & _within_one(table, each, cluster).reshape(cells.shape)
         if confined.any():
-            confined &= ~_within_one(table.timing.cohort, len(cells), cluster)[:, None]
+            confined &= ~_cohorts_in_one(table, cluster)[:, None]
         kinds[f"lie in one cluster of [{cluster}]"] = confined
     for kind, lone in kinds.items():
         if lone.any():
@@ -61,8 +58,8 @@ def warn_of_few_controls(table: CohortTable, controls: Bools, cells: Bools, note
             "so the standard errors are too small."
         )
     for cluster in _other_clusters(table):
-        period = table.by_row(np.where(controls, np.arange(len(n_rows)), len(n_rows)))
-        if (confined := periods & ~few & _within_one(period, len(n_rows) + 1, cluster)[:-1]).any():
+        period = np.where(controls, np.arange(len(n_rows)), len(n_rows))
+        if (confined := periods & ~few & _within_one(table, period, cluster, len(n_rows))).any():
             notes.warn(
                 f"The control rows of each of the periods {examples(labels[confined])} lie in one cluster of "
                 f"[{cluster}], so the standard errors leave out their own noise and are too small."
@@ -74,6 +71,17 @@ def _other_clusters(table: CohortTable) -> list[Factor]:
     return [each for each in table.data.clusters if each is not table.data.unit and each.n_levels > 1]
 
 
-def _within_one(group: Ints, n_groups: int, cluster: Factor) -> Bools:
-    some = one_for_each(group, n_groups, cluster.codes)
-    return np.bincount(group, some.take(group) != cluster.codes, n_groups) == 0
+def _cohorts_in_one(table: CohortTable, cluster: Factor) -> Bools:
+    return _within_one(table, np.indices(table.rows.shape)[0], cluster)
+
+
+def _within_one(table: CohortTable, groups: Ints, cluster: Factor, n_groups: int | None = None) -> Bools:
+    """For the first groups, or all: do their rows lie in one cluster? `groups` is (cohorts, periods)."""
+    column, n = table.data.clusters.index(cluster), max(int(groups.max()) + 1, n_groups or 0)
+
+    def count_to_two(part: CohortTable) -> Ints:
+        group, codes = part.by_row(groups), part.data.clusters[column].codes
+        some = one_for_each(group, n, codes + 1)  # 0 where the group has no row
+        return (some > 0).astype(np.int64) + (np.bincount(group, (some - 1).take(group) != codes, n) > 0)
+
+    return table.summed(count_to_two)[:n_groups] <= 1

@@ -10,7 +10,8 @@ from diffdiff import parameters as p
 from diffdiff.base import estimator
 from diffdiff.data.effect_term import formula_terms
 from diffdiff.data.frames import Table
-from diffdiff.data.observations import Observations, Reader, Term
+from diffdiff.data.observations import Observations, Term
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, ParameterError, quoted
@@ -68,7 +69,7 @@ class DifferenceInDifferences(Regression[RegressionResults]):
         reader, data = self._observations(df, notes)
         effect = next(term for term in data.terms if term.kind == "effect")
         mains = [term.values for term in data.terms if term.kind == "main"]
-        sides = Sides(effect.values != 0, mains[0] == 0 if len(mains) == 2 else None)
+        sides = Sides.of(data, effect.values != 0, mains[0] == 0 if len(mains) == 2 else None)
         fitted = self._regress(Model(data), sides, lambda _: _unidentified(data.terms), notes)
         fitted = fitted.reported(outcome=str(reader.columns["outcome"].name))
         return fitted.single_effect(notes, **self._fields(fitted, ("Effect", str(effect.name))))

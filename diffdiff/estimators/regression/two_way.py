@@ -3,18 +3,19 @@
 from collections.abc import Callable, Mapping
 from dataclasses import field
 from functools import cached_property, partial
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.arrays import Bools, Floats
 from diffdiff.base import estimator
-from diffdiff.data.observations import Observations, Reader, Term
+from diffdiff.data.observations import Observations, Term
 from diffdiff.data.periods import MAX_PERIODS
-from diffdiff.data.reading import read_columns
+from diffdiff.data.reader import Readable, Reader, open_reader
 from diffdiff.data.roles import Roles
 from diffdiff.errors import DataError, Notes
 from diffdiff.estimators.regression.base import Regression
@@ -57,6 +58,7 @@ class TwoWayFixedEffects(Regression[RegressionResults]):
     2
     """
 
+    _adds_up: ClassVar[bool] = True
     _rules: ClassVar[Mapping[str, p.Rule]] = {"time": p.optional(p.COLUMN)}
 
     treatment: str | None = None
@@ -68,13 +70,11 @@ class TwoWayFixedEffects(Regression[RegressionResults]):
 
     @cached_property
     def residuals_(self) -> pd.Series:
-        check_is_fitted(self)
-        return self._rows_("residual")
+        return self._by_row("residual")
 
     @cached_property
     def fitted_(self) -> pd.Series:
-        check_is_fitted(self)
-        return self._rows_("fitted")
+        return self._by_row("fitted")
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the two Series, and not what they are computed from on first use."""
@@ -95,35 +95,45 @@ class TwoWayFixedEffects(Regression[RegressionResults]):
         treatment = data.terms[0]
         fitted = self._regress(Model(data), _sides(data, notes), partial(refuse_constant, treatment), notes)
         results = fitted.single_effect(notes, **self._fields(fitted, ("Treatment", treatment.label)))
-        self._rows_ = partial(_series, fitted.fit.blocks(), fitted.fit.explained, reader.index(data))
+        if isinstance(reader, Reader):
+            self._rows_ = partial(_series, fitted.fit.blocks(), fitted.fit.explained, reader.index(data))
         return results
 
-    def _observations(self, df: Any, notes: Notes) -> tuple[Reader, Observations]:
+    def _observations(self, df: Any, notes: Notes) -> tuple[Readable, Observations]:
         roles, clusters = self._roles(), self._clusters()
-        reader = Reader(read_columns(df, roles, self.missing, notes, dose=True), notes)
-        data = reader.observations(
-            [self._treatment(reader), *reader.covariates()], reader.two_way(), clusters
-        )
-        return reader, self._without_singletons(data, notes)
+
+        def observations(reader: Reader) -> Observations:
+            return reader.observations([_treatment(reader), *reader.covariates()], reader.two_way(), clusters)
+
+        reader = open_reader(df, roles, self.missing, notes, dose=True)
+        return reader, self._without_singletons(reader.apply(observations), notes)
+
+    def _by_row(self, name: str) -> pd.Series:
+        check_is_fitted(self)
+        if "_rows_" not in vars(self):
+            raise NotFittedError(
+                "A fit on an engine keeps nothing by row. For these values, fit a frame in memory."
+            )
+        return self._rows_(name)
 
     def _roles(self) -> Roles:
         roles = Roles.of(self)
         roles.timing("first_treat", "treatment", "treated")
         return roles
 
-    def _treatment(self, reader: Reader) -> Term:
-        if self.treatment is not None:
-            return Term(self.treatment, f"[{self.treatment}]", "effect", reader.values("treatment"))
-        if self.treated is not None:
-            product = reader.values("treated") * reader.values("post")
-            return Term("treatment", f"[{self.treated}] × [{self.post}]", "effect", product)
-        table = CohortTable(
-            Observations(reader.values("outcome"), None, [], reader.two_way()[0], [], [], reader.timing())
-        )
-        table.late(0, reader.notes)
-        return Term(
-            "treatment", f"1 from [{self.first_treat}] on", "effect", table.is_treated().astype(float)
-        )
+
+def _treatment(reader: Reader) -> Term:
+    roles = reader.usable.roles
+    if roles.treatment is not None:
+        return Term(roles.treatment, f"[{roles.treatment}]", "effect", reader.values("treatment"))
+    if roles.treated is not None:
+        product = reader.values("treated") * reader.values("post")
+        return Term("treatment", f"[{roles.treated}] × [{roles.post}]", "effect", product)
+    table = CohortTable(
+        Observations(reader.values("outcome"), None, [], reader.two_way()[0], [], [], reader.timing())
+    )
+    table.late(0, reader.notes)
+    return Term("treatment", f"1 from [{roles.first_treat}] on", "effect", table.is_treated().astype(float))
 
 
 def refuse_constant(treatment: Term, _: Bools) -> NoReturn:
@@ -137,29 +147,49 @@ def _series(blocks: list[Block], explained: Floats, index: pd.Index, name: str) 
     return pd.Series(by_row(blocks, explained if name == "fitted" else None), index, name=name, copy=False)
 
 
+class _Starts(NamedTuple):
+    """Of a shard's units that are ever treated, as positions among the periods."""
+
+    first: int  # the earliest start
+    last_wait: int  # the last period in which one of them is seen before its own start
+    sides: Sides  # with the never treated as controls
+
+
 def _sides(data: Observations, notes: Notes) -> Sides:
     """Who is treated, with a warning if they start at different times."""
-    (unit, time), dose = data.absorbed[:2], data.terms[0].values
-    treated = dose != 0
-    if treated.all():  # a dose with a baseline of its own
-        treated = dose > dose.min()
-    # Where rows come unit after unit, the first few units usually settle it.
+    baseline = np.nan_to_num(np.min(data.each(_own_baseline)))
+    first, last_wait, sides = zip(*data.each(partial(_starts, baseline)), strict=True)
+    treated, controls = map(sum, zip(*sides, strict=True))
+    if max(last_wait) < min(first):
+        return Sides(treated, controls)
+    notes.warn(
+        "Units start treatment in different periods, so this coefficient uses treated units as "
+        "controls, and is biased if effects change over time. BaconDecomposition (or `decompose`) "
+        "shows by how much, and CallawaySantAnna avoids it."
+    )
+    return Sides(treated, 0)
+
+
+def _own_baseline(shard: Observations) -> float:
+    """The least dose, or NaN if some row has none."""
+    dose = shard.terms[0].values
+    return float(dose.min()) if (dose != 0).all() else np.nan
+
+
+def _starts(baseline: float, shard: Observations) -> _Starts:
+    (unit, time), treated = shard.absorbed[:2], shard.terms[0].values != baseline
+    periods, never = time.keys().astype(np.int16), np.int16(MAX_PERIODS)  # short integers are quicker
+    # Where rows come unit after unit, the first few units usually show that the starts differ.
     head = [slice(unit.runs[:1_000].sum())] if unit.runs is not None else []
     for rows in [*head, slice(None)]:
-        if (controls := _controls(unit.codes[rows], time.codes[rows], treated[rows])) is None:
-            notes.warn(
-                "Units start treatment in different periods, so this coefficient uses treated units as "
-                "controls, and is biased if effects change over time. BaconDecomposition (or `decompose`) "
-                "shows by how much, and CallawaySantAnna avoids it."
-            )
-            break
-    return Sides(treated, controls)
-
-
-def _controls(unit: Ints, time: Ints, treated: Bools) -> Bools | None:
-    """The never treated's rows; or None if some unit is seen before its own start, but after another's."""
-    period, never = time.astype(np.int16), np.int16(MAX_PERIODS)  # short integers are quicker
-    starts = np.full(unit.max() + 1, never)
-    np.minimum.at(starts, unit, never + (period - never) * treated)
-    start = starts.take(unit)
-    return None if ((starts.min() <= period) & (period < start) & (start < never)).any() else start == never
+        codes, period = unit.codes[rows], periods.take(time.codes[rows])
+        starts = np.full(codes.max() + 1, never)
+        np.minimum.at(starts, codes, never + (period - never) * treated[rows])
+        start = starts.take(codes)
+        first, last_wait = (
+            int(starts.min()),
+            int(((period + 1) * ((period < start) & (start < never))).max()) - 1,
+        )
+        if last_wait >= first:
+            return _Starts(first, last_wait, Sides.of(shard, treated))
+    return _Starts(first, last_wait, Sides.of(shard, treated, start == never))

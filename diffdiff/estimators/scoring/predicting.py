@@ -8,7 +8,7 @@ from sklearn.exceptions import NotFittedError
 
 from diffdiff.arrays import Floats
 from diffdiff.base import Estimator, R, Scoring, estimator
-from diffdiff.data.frames import Table
+from diffdiff.data.frames import Table, engine_of
 from diffdiff.data.untreated import UntreatedReader
 from diffdiff.errors import DataError, Notes
 from diffdiff.estimators.scoring.model import Recipe, UntreatedModel
@@ -21,11 +21,13 @@ class Predictor:
     """
 
     def __init__(self, reader: UntreatedReader, recipe: Recipe, df: Any) -> None:
-        table = Table(df)
-        self._frame: Callable[[], Any] | None = table.snapshot(reader.columns(table.names))
+        self._frame: Callable[[], Any] | None = None
         self._reader, self._recipe = reader, recipe
         self._model: UntreatedModel | None = None
-        self._failure = ""
+        self._failure = "They were on an engine. To use `score`, fit a sample of the units in memory."
+        if engine_of(df) is None:
+            table = Table(df)
+            self._frame, self._failure = table.snapshot(reader.columns(table.names)), ""
 
     def errors(self, df: Any, notes: Notes) -> tuple[Floats, Floats]:
         """Of each row that it can predict, and their weights."""

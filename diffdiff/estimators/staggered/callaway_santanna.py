@@ -1,6 +1,6 @@
 """The estimator of Callaway and Sant'Anna (2021)."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from diffdiff.base import estimator
 from diffdiff.errors import Notes
@@ -50,6 +50,8 @@ class CallawaySantAnna(ComparingCohorts):
     >>> round(est.fit(df).results_.att)
     2
     """
+
+    _adds_up: ClassVar[bool] = True
 
     treatment: str | None = None
 

@@ -1,6 +1,7 @@
 """Which cohorts, periods and units a staggered design can use, and who serves as never treated."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from diffdiff.data.layouts import Census, Chunk, Panel, split_cohorts
 from diffdiff.data.reshape import to_cross_sections, to_panel
 from diffdiff.data.rows import Rows
 from diffdiff.data.sites import Sites, Usage
-from diffdiff.engines.chunks import Chunks
+from diffdiff.engines.chunks import Chunks, chunks_of
 from diffdiff.errors import DataError, Notes, count, examples, label_text
 from diffdiff.linalg.matrices import Matrix, crosstab
 
@@ -35,9 +36,8 @@ class Sample:
     @classmethod
     def read(cls, rows: Rows, panel: bool, unbalanced: str | None, n_jobs: int | None) -> Self:
         periods_apart = unbalanced != "cross_section"  # a panel comparison has one period's covariates
-        chunks: Chunks[Any] = Chunks(
-            to_panel(rows, periods_apart) if panel else to_cross_sections(rows), n_jobs
-        )
+        lay_out: Any = partial(to_panel, periods_apart=periods_apart) if panel else to_cross_sections
+        chunks = chunks_of(rows, lay_out, n_jobs).kept()
         cohorts, timeline = rows.cohorts, rows.timeline
         return cls(
             chunks=chunks,
@@ -120,10 +120,11 @@ class Sample:
         if periods.sum() < 2 or stays.sum() < 2:
             raise nothing_to_compare(self.adoption, self.if_uncontrolled)
         chunks = self.chunks.map(lambda chunk: chunk.restrict(number, periods, **options))
+        census = _count(chunks)
         return replace(
             self,
-            chunks=chunks,
-            census=_count(chunks),
+            chunks=chunks.split(lambda chunk: [chunk] if len(chunk) else []) if census.rows.any() else chunks,
+            census=census,
             starts=self.starts[stays],
             periods=self.periods[periods],
             cohort_labels=tuple(self.cohort_labels[g] for g in np.flatnonzero(stays)),

@@ -11,12 +11,12 @@ from diffdiff import parameters as p
 from diffdiff.arrays import Floats, ratio
 from diffdiff.base import estimator
 from diffdiff.data.frames import Table
-from diffdiff.data.observations import Reader
+from diffdiff.data.reader import Reader
 from diffdiff.data.roles import Roles
 from diffdiff.errors import Notes, ParameterError, count, examples, label_text
 from diffdiff.estimators.regression.base import LeastSquares
 from diffdiff.estimators.regression.cautions import Sides
-from diffdiff.estimators.regression.cohorts import read_panel
+from diffdiff.estimators.regression.cohorts import read_whole_panel
 from diffdiff.estimators.regression.thin import warn_of_lone_units
 from diffdiff.estimators.scoring.predicting import Predicting
 from diffdiff.estimators.staggered.experiments import CONTROL, TREATED, Experiments
@@ -109,7 +109,8 @@ class StackedDiD(Predicting[StackedResults], LeastSquares[StackedResults]):
                 "An experiment has one control unit, so the standard errors leave out that unit's own noise."
             )
         explain = "The weights are too extreme to identify every effect."
-        fitted = self._regress(model, Sides(treated, ~treated), lambda _: explain, notes, refit=stack.refit)
+        sides = Sides.of(model.data, treated, ~treated)
+        fitted = self._regress(model, sides, lambda _: explain, notes, refit=stack.refit)
         att, fields = fitted.event_study(e, reference, np.ones(len(e)))
         if n_unused := table.data.n_units - n_units:
             notes.add(f"No experiment uses {n_unused:,} of {count(table.data.n_units, 'unit')}.")
@@ -135,7 +136,7 @@ class StackedDiD(Predicting[StackedResults], LeastSquares[StackedResults]):
 
     def _plan(self, df: Any, notes: Notes) -> tuple[Stack, Reader]:
         self._refuse_combinations()
-        table, reader = read_panel(df, self, self._clusters(), notes)
+        table, reader = read_whole_panel(df, self, self._clusters(), notes)
         table.timing.timeline.check_lengths(window=self.window)
         if (late := table.adopters & (table.event_time[:, -1] < 0)).any():
             role = "are not used" if self.control_group == "never_treated" else "serve only as controls"

@@ -55,6 +55,7 @@ class SunAbraham(Regression[SunAbrahamResults]):
     2
     """
 
+    _adds_up: ClassVar[bool] = True
     _rules: ClassVar[Mapping[str, p.Rule]] = {
         "reference_period": p.optional(p.EVENT_TIMES),
         "cohort_share_variance": p.FLAG,
@@ -99,7 +100,7 @@ class SunAbraham(Regression[SunAbrahamResults]):
 
     def _sample(self, df: Any, notes: Notes) -> CohortTable:
         """Each step can call for another, since dropping rows may empty a period or the control group."""
-        table = read_panel(df, self, self._clusters(), notes)[0].late_as_never(self._anticipation, notes)
+        table = read_panel(df, self, self._clusters(), notes).late_as_never(self._anticipation, notes)
         clean = table.event_time < -self._anticipation
         reason = f"they have no row before adoption{' and anticipation' if self.anticipation else ''}"
         while True:

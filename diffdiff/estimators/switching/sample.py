@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from diffdiff.arrays import Floats, Ints
-from diffdiff.data.observations import Reader, Term
+from diffdiff.data.observations import Term
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.data.rows import Rows

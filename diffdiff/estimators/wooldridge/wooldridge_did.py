@@ -13,11 +13,10 @@ from diffdiff.arrays import Bools, Floats
 from diffdiff.base import estimator
 from diffdiff.data.ranges import warn_of_extrapolation
 from diffdiff.data.reweighting import reweighting
-from diffdiff.engines.chunks import Chunks
 from diffdiff.errors import Notes, ParameterError, count
 from diffdiff.estimators.regression.base import LeastSquares
 from diffdiff.estimators.regression.cautions import warn_of_few_clusters
-from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
+from diffdiff.estimators.regression.cohorts import CohortTable, read_whole_panel
 from diffdiff.estimators.regression.thin import warn_of_few_controls, warn_of_lone_cells, warn_of_lone_units
 from diffdiff.estimators.scoring.model import Recipe
 from diffdiff.estimators.scoring.predicting import Predicting
@@ -32,7 +31,7 @@ from diffdiff.inference.dependence import Dependence
 from diffdiff.inference.replicates import Refit, Vectors
 from diffdiff.inference.sandwich import CLUSTERED, describe, sandwich
 from diffdiff.ols.cells import CellModel
-from diffdiff.ols.layout import lay_out
+from diffdiff.ols.layout import laid_out
 from diffdiff.results.wooldridge import WooldridgeResults
 
 
@@ -126,7 +125,7 @@ class WooldridgeDiD(Predicting[WooldridgeResults], LeastSquares[WooldridgeResult
         )
 
     def _sample(self, df: Any, notes: Notes) -> CohortTable:
-        table, reader = read_panel(df, self, self._clusters(), notes)
+        table, reader = read_whole_panel(df, self, self._clusters(), notes)
         reader.refuse_ids_as_covariates()
         table = select(table, self._anticipation, self.control_group, notes)
         table.check_products(self._unit_effects, n_slopes=len(table.data.terms))
@@ -172,7 +171,7 @@ class WooldridgeDiD(Predicting[WooldridgeResults], LeastSquares[WooldridgeResult
         data = distinct_covariates(table.data, self.rank_deficient_action, notes)
         data = data if self._unit_effects else data.with_cohort_effects()
         design = Design.of(data.clustered() if self._vcov in CLUSTERED else data, cells)
-        chunks = Chunks(lay_out(design.model), self.n_jobs)
+        chunks = laid_out(design.model, self.n_jobs)
         fitting = Fitting(table, design, chunks, self.rank_deficient_action, notes)
         if (link := LINKS.get(self.model)) is None:
             return fitting.linear(), None

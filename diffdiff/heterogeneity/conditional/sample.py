@@ -10,7 +10,7 @@ import pandas as pd
 from diffdiff.arrays import Bools, Floats, Ints, elapsed
 from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.covariates import report_redundant
-from diffdiff.data.observations import Reader
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.data.wide import WidePanel, wide_of

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from diffdiff.arrays import Floats, Ints, one_for_each
 from diffdiff.data.factors import Factor
-from diffdiff.data.observations import Reader
+from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Original, Roles
 from diffdiff.data.sites import Sites, Usage

@@ -1,0 +1,226 @@
+"""Code the usable rows, in the user's order: their units, periods and cohorts, and a regression's factors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial, reduce
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Floats, Ints, repeated
+from diffdiff.data.adoption import Cohorts, from_first_treat, from_groups, from_treatment
+from diffdiff.data.columns import Column, comparable, label_keys
+from diffdiff.data.covariates import is_categorical
+from diffdiff.data.factors import Factor
+from diffdiff.data.limits import FEW_DUMMIES
+from diffdiff.data.observations import Observations, Term, Timing
+from diffdiff.data.periods import Timeline, read_periods
+from diffdiff.data.reading import Usable, read_columns
+from diffdiff.data.roles import Roles
+from diffdiff.data.sites import Sites, spatial_sites, survey_sites
+from diffdiff.data.specimen import Specimen
+from diffdiff.data.units import Units, read_units, repeated_pairs
+from diffdiff.data.whole import Whole
+from diffdiff.errors import Notes
+
+_LABELS = ("unit", "time", "cluster", "absorb")
+
+
+W = TypeVar("W", bound=Whole)
+
+
+class Readable(Protocol):
+    """The usable rows: one `Reader`, or one for each shard."""
+
+    @property
+    def timeline(self) -> Timeline: ...
+
+    def apply(self, build: "Callable[[Reader], W]", keep: bool = True) -> W:
+        """Code them as `Rows` or `Observations`. An engine does so for each pass, or can `keep` them."""
+
+
+def open_reader(df: Any, roles: Roles, missing: str, notes: Notes, dose: bool = False) -> Readable:
+    """For a method that runs on engines too."""
+    if isinstance(df, Elsewhere):
+        return df.readers(roles, missing, notes, dose)
+    return Reader(read_columns(df, roles, missing, notes, dose), notes)
+
+
+class Elsewhere(ABC):
+    """Data that an engine holds."""
+
+    @abstractmethod
+    def readers(self, roles: Roles, missing: str, notes: Notes, dose: bool) -> Readable: ...
+
+
+class Reader:
+    """Codes the usable columns, each of them once."""
+
+    specimen: Specimen | None = None
+
+    def __init__(self, usable: Usable, notes: Notes) -> None:
+        self.usable, self.notes = usable, notes
+        self.columns = {column.role: column for column in usable.columns}
+        self._factors: dict[Hashable, Factor] = {}
+
+    def apply(self, build: "Callable[[Reader], W]", keep: bool = True) -> W:
+        return build(self)
+
+    @property
+    def n_rows_in_all(self) -> int:
+        return self.usable.n_rows
+
+    def values(self, role: str) -> Floats:
+        return self.columns[role].values.to_numpy()
+
+    def with_post_as_time(self) -> Self:
+        """The periods are 0 and 1."""
+        self.columns["time"] = self.columns["post"].holding(self.values("post").astype(np.int8))
+        return self
+
+    def index(self, data: Observations) -> pd.Index:
+        """The frame's labels for the rows."""
+        index = self.columns["outcome"].values.index
+        return index if data.rows is None else index[data.rows]
+
+    @cached_property
+    def units(self) -> Units:
+        return read_units(self.columns.get("unit"), self.usable.n_rows)
+
+    @cached_property
+    def cycle(self) -> tuple[Ints, Timeline]:
+        """Where every unit repeats the periods of the first, only those need reading."""
+        time = self.columns["time"]
+        values, run = comparable(time.values), self.units.run
+        repeats = run > 1 and (values[run:] == values[:-run]).all()
+        return self._periods(time.take(slice(run)) if repeats else time)
+
+    def _periods(self, time: Column) -> tuple[Ints, Timeline]:
+        return read_periods(time, self.notes)
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.cycle[1]
+
+    @cached_property
+    def period(self) -> Ints:
+        """(rows,) position in the timeline."""
+        return repeated(self.cycle[0], self.usable.n_rows)
+
+    @cached_property
+    def sites(self) -> Sites | None:
+        """None where the variance is the estimator's own."""
+        roles = self.usable.roles
+        if roles.design:
+            return survey_sites(self.usable, roles.design, self.units, self.notes)
+        if roles.conley:
+            return spatial_sites(self.usable, roles.conley, self.units, self._periods_of_lags, self.notes)
+        return None
+
+    def unit_weights(
+        self, advice: str = "Give each unit one weight, such as its first or its mean."
+    ) -> Floats:
+        """(units,), for a method that does not let them change over time."""
+        if (weights := self.usable.relative_weights) is None:
+            return np.ones(len(self.units))
+        return self.units.constant(weights, self.columns["weights"], advice)
+
+    def _periods_of_lags(self) -> tuple[Ints, Timeline]:
+        if "time" in self.columns:
+            return self.period, self.timeline
+        return read_periods(self.columns["post"], self.notes)
+
+    def factor(self, column: Column) -> Factor:
+        """The unit and the time have their own readers, whichever role asks for them."""
+        name = column.name
+        if name not in self._factors:
+            if "unit" in self.columns and name == self.columns["unit"].name:
+                units = self.units
+                self._factors[name] = Factor(
+                    (name,), units.codes, len(units), partial(label_keys, units.labels), units.runs
+                )
+            elif "time" in self.columns and name == self.columns["time"].name:
+                self._factors[name] = Factor.numbered(name, self.period, len(self.timeline.values))
+            else:
+                self._factors[name] = Factor.read(column)
+        return self._factors[name]
+
+    def two_way(self) -> list[Factor]:
+        """The unit effect, if there is a unit column, and the time effect. Without `time`, that is `post`."""
+        roles = "unit", "time" if "time" in self.columns else "post"
+        return [self.factor(self.columns[role]) for role in roles if role in self.columns]
+
+    def covariates(self) -> list[Term]:
+        describe = self.usable.covariates.describe
+        return [
+            Term(term.name, describe(term.name), "covariate", term.values.to_numpy())
+            for term in self.usable.terms
+        ]
+
+    def adoption(self, must_stay_on: bool = True) -> tuple[Column, Ints, Cohorts]:
+        """Each unit's cohort, from what was read: `first_treat`, `treatment`, or `treated` and `post`."""
+        units, timeline, notes = self.units, self.timeline, self.notes
+        if column := self.columns.get("first_treat"):
+            return column, *from_first_treat(column, units, timeline, notes)
+        if column := self.columns.get("treatment"):
+            return column, *from_treatment(column, units, self.period, timeline, notes, must_stay_on)
+        column = self.columns["treated"]
+        return column, *from_groups(column, self.columns["post"], units, self.period, timeline, notes)
+
+    def timing(self, must_stay_on: bool = True) -> Timing:
+        column, cohort, cohorts = self.adoption(must_stay_on)
+        return Timing(self.period, self.timeline, cohort.take(self.units.codes), cohorts, str(column))
+
+    def refuse_ids_as_covariates(self) -> None:
+        """For a method that predicts some units from others, which a dummy for each unit cannot do."""
+        if not FEW_DUMMIES < len(self.units) <= len(self.usable.terms) + 1:
+            return
+        for column in filter(is_categorical, self.usable.playing("covariate")):
+            codes = self.units.collapse(column.values.cat.codes.to_numpy())
+            if codes is not None and len(np.unique(codes)) == len(self.units):
+                raise column.error(
+                    f"has a level for each of the {len(self.units):,} units, so no unit has another to be "
+                    "compared with. If it is an id, leave it out; otherwise group its levels."
+                )
+
+    def refuse_repeats(self, advice: str) -> None:
+        """Raise if a unit has two rows in one period."""
+        period, timeline, units = self.period, self.timeline, self.units
+        pair = units.codes * len(timeline.values) + period
+        if (pair[1:] > pair[:-1]).all():
+            return
+        pair = np.sort(period * len(units) + units.codes)
+        if len(repeats := np.unique(pair[1:][pair[1:] == pair[:-1]])):
+            raise repeated_pairs(repeats, units, timeline, advice)
+
+    def observations(
+        self,
+        terms: list[Term],
+        effects: Sequence[Factor],
+        clusters: list[Hashable],
+        timing: Timing | None = None,
+    ) -> Observations:
+        """With the method's own `effects` first, and then those that the user asked to absorb.
+
+        A survey's PSUs take the place of the `clusters`.
+        """
+        by_name = {column.name: column for column in self.usable.columns if column.role in _LABELS}
+        absorbed = {frozenset(effect.names): effect for effect in effects}
+        for names in self.usable.absorbed:
+            if frozenset(names) in absorbed:
+                self.notes.add(f"The effect [{'^'.join(map(str, names))}] is given twice, and counts once.")
+            else:
+                absorbed[frozenset(names)] = reduce(Factor.crossed, (self.factor(by_name[n]) for n in names))
+        unit, psu = self.columns.get("unit"), self.sites.psu() if self.sites else None
+        return Observations(
+            y=self.values("outcome"),
+            weights=self.usable.relative_weights,
+            terms=terms,
+            unit=None if unit is None else self.factor(unit),
+            absorbed=list(absorbed.values()),
+            clusters=[psu] if psu else [self.factor(by_name[name]) for name in clusters],
+            timing=timing,
+            sites=self.sites,
+            specimen=self.specimen,
+        )

@@ -1,0 +1,184 @@
+"""Read one shard by the same rules as a whole frame, under what all shards have agreed on."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.arrays import Ints, sorting
+from diffdiff.data.adoption import Cohorts, cohort_by_label, first_treated_periods
+from diffdiff.data.columns import Column, encode, label_ranks
+from diffdiff.data.distinct import look_up, recoded
+from diffdiff.data.encoding import Encoding
+from diffdiff.data.frames import Table
+from diffdiff.data.periods import Timeline
+from diffdiff.data.reader import Reader
+from diffdiff.data.reading import Usable, Wanted, usable_rows
+from diffdiff.data.specimen import Specimen
+from diffdiff.errors import Notes
+
+IDS = "unit", "cluster", "absorb"
+
+Counts = dict[tuple[Callable[..., None], Hashable, int], tuple[Any, ...]]
+
+
+@dataclass
+class Tally(Notes):
+    """The notes of one shard. Their `counts` add up over shards, and are judged by `settle`."""
+
+    counts: Counts = field(default_factory=dict)
+
+    def counted(self, judge: Callable[..., None], subject: Hashable, *counts: Any) -> None:
+        n_before = sum(key[:2] == (judge, subject) for key in self.counts)
+        self.counts[judge, subject, n_before] = counts
+
+    def add(self, text: str) -> None:
+        self.counted(Notes.add, text)
+
+    def warn(self, text: str) -> None:
+        self.counted(Notes.warn, text)
+
+
+def settle(counts: Counts, notes: Notes) -> None:
+    for (judge, subject, _), totals in counts.items():
+        judge(notes, subject, *totals)
+
+
+def as_shard(named: list[tuple[str, Hashable]], rows: Any) -> list[pd.DataFrame]:
+    """An engine's pandas or Arrow frame with the distinct columns of `named`, unless it has no row.
+
+    The rows go unit after unit, in an order that the engine's does not change.
+    """
+    if len(rows) == 0:
+        return []
+    names = list(dict.fromkeys(name for _, name in named))
+    if isinstance(rows, pd.DataFrame):
+        rows, kept = rows.set_axis(names, axis=1).reset_index(drop=True), {}
+    else:
+        kept = _left_in_arrow(rows := rows.rename_columns(names), named)
+    others = [(role, name) for role, name in named if name not in kept]
+    columns = kept | {
+        column.name: column.values for column in (Table(rows).columns(others) if others else [])
+    }
+    key, roles = np.zeros(len(rows), dtype=np.int64), dict(named)
+    for first, second in (("unit", "cluster"), ("time", "post")):
+        if (name := roles.get(first, roles.get(second))) is not None:
+            ranks = label_ranks(columns[name])
+            key = key * (ranks.max() + 1) + ranks
+    return [pd.DataFrame(columns, copy=False).take(sorting(key)).reset_index(drop=True)]
+
+
+def _left_in_arrow(rows: Any, named: list[tuple[str, Hashable]]) -> dict[Hashable, pd.Series]:
+    """The columns that would become a Python object for each row, which is slow to store and to read."""
+    from pyarrow import types
+
+    ids, columns = {name for role, name in named if role in IDS}, {}
+    for name, values in zip(rows.column_names, rows.columns, strict=True):
+        if types.is_decimal(values.type) and name not in ids:
+            columns[name] = values.cast("string").cast("float64").to_pandas()  # the direct cast rounds twice
+        elif any(test(values.type) for test in (types.is_string, types.is_large_string, types.is_date)):
+            columns[name] = pd.Series(pd.arrays.ArrowExtensionArray(values))
+    return columns
+
+
+class SharedLevels(Encoding):
+    """The covariates, with the levels that occur in any shard."""
+
+    def terms(self, sources: Sequence[Column]) -> list[Column]:
+        self.check_size(sources)
+        return super().terms(sources)
+
+
+@dataclass(frozen=True)
+class Agreed:
+    """What has to be the same in all shards. Each pass of `engines.reading` fills in some more."""
+
+    wanted: Wanted
+    missing: str
+    dose: bool
+    post: Mapping[Any, float] | None = None  # where it holds two other labels than 0 and 1
+    encoding: Encoding | None = None  # with the levels of the usable rows, if those are fewer
+    n_rows: int = 0
+    weight_scale: float | None = None
+    fractional: frozenset[Hashable] = frozenset()  # the ids that are floats, and not all whole
+    timeline: Timeline | None = None
+    period: Mapping[Any, int] = field(default_factory=dict)
+    cohorts: Cohorts | None = None
+    cohort: Mapping[Any, int] = field(default_factory=dict)  # by `first_treat`, or first treated position
+    specimen: Specimen | None = None
+
+    def columns(self, shard: pd.DataFrame) -> list[Column]:
+        wanted = self.wanted
+        if self.missing == "raise":  # a row's position in a shard would tell the user nothing
+            name = wanted.roles.unit or next(name for role, name in wanted.named if role != "outcome")
+            shard = shard.set_axis(pd.Index(shard[name], name=f"[{name}]"))
+        return [self._mended(Column(role, name, shard[name])) for role, name in wanted.named]
+
+    def _mended(self, column: Column) -> Column:
+        if column.role == "post" and self.post is not None:
+            return column.holding(recoded(column, self.post))
+        is_labels = column.role == "covariate" and self.wanted.covariates.times_in_c(column.name)
+        if is_labels and column.values.dtype.kind == "f":
+            return column.holding(column.values.mask(np.isinf(column.values.to_numpy(float, na_value=0))))
+        return column
+
+    def usable(self, shard: pd.DataFrame, notes: Notes) -> Usable:
+        return usable_rows(self.wanted, self.columns(shard), self.missing, notes, self.dose)
+
+    def readers(self, shard: pd.DataFrame) -> "list[ShardReader]":
+        """None where no row is usable."""
+        if (usable := self.usable(shard, Tally())).n_rows == 0:
+            return []
+        columns = [_as_text(c) if c.role in IDS and c.name in self.fractional else c for c in usable.columns]
+        usable = replace(usable, columns=columns, weight_scale=self.weight_scale)
+        if (encoding := self.encoding) is not None:
+            columns = [encoding.typed(c, Notes()) if c.role == "covariate" else c for c in columns]
+            usable = replace(usable, columns=columns)
+            usable = replace(usable, terms=encoding.terms(usable.playing("covariate")))
+        return [ShardReader(usable, self)]
+
+
+def _as_text(column: Column) -> Column:
+    """As `label_keys` takes such ids, even in a shard where all are whole."""
+    codes, labels = encode(column.values)
+    return column.holding(pd.Categorical.from_codes(codes, [str(float(label)) for label in labels]))
+
+
+class ShardReader(Reader):
+    notes: Tally
+
+    def __init__(self, usable: Usable, agreed: Agreed) -> None:
+        super().__init__(usable, Tally())
+        self.agreed, self.specimen = agreed, agreed.specimen
+
+    @property
+    def n_rows_in_all(self) -> int:
+        return self.agreed.n_rows
+
+    def _periods(self, time: Column) -> tuple[Ints, Timeline]:
+        assert self.agreed.timeline is not None
+        return recoded(time, self.agreed.period), self.agreed.timeline
+
+    def first_treated(self, notes: Notes) -> Ints:
+        return first_treated_periods(self.columns["treatment"], self.units, self.period, self.timeline, notes)
+
+    def adoption(self, must_stay_on: bool = True) -> tuple[Column, Ints, Cohorts]:
+        cohorts, cohort = self.agreed.cohorts, self.agreed.cohort
+        assert cohorts is not None
+        if column := self.columns.get("first_treat"):
+            return column, *cohort_by_label(
+                column, self.units, lambda labels: (look_up(labels, cohort), cohorts)
+            )
+        by_period = np.array([cohort.get(period, 0) for period in range(len(self.timeline.values) + 1)])
+        return self.columns["treatment"], by_period[self.first_treated(Tally())], cohorts
+
+    def refuse_ids_as_covariates(self) -> None:
+        """A shard's units may well differ in a covariate that is no id. The limit on levels catches those."""
+
+    def own_specimen(self) -> Specimen:
+        x, zeros = np.array([term.values for term in self.covariates()]), np.zeros_like(self.units.codes)
+        period = self.period if self.agreed.timeline else zeros
+        cohort = self.adoption()[1].take(self.units.codes) if self.agreed.cohorts else zeros
+        return Specimen(x, period, cohort, any(self.units.collapse(values) is None for values in x)).thinned()

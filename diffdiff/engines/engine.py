@@ -1,0 +1,136 @@
+"""All that an adapter has to do, and the chunks that it holds."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable
+from contextlib import ExitStack
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+from diffdiff import progress
+from diffdiff.engines.chunks import C, Chunks, add
+from diffdiff.engines.tasks import Failed, Task, unpack
+from diffdiff.errors import DataError
+
+T = TypeVar("T")
+
+
+class Engine(ABC):
+    """The user's frame, during one fit. Each method but `count` advances the progress by 1 a partition."""
+
+    names: list[Hashable]  # of its columns
+
+    def __init__(self, cleanup: ExitStack, n_jobs: int | None) -> None:
+        self.cleanup = cleanup  # takes whatever must be undone when the fit ends, however it does
+        self.n_jobs, self.n_passes = n_jobs, 0
+
+    @abstractmethod
+    def count(self) -> int:
+        """The rows."""
+
+    @abstractmethod
+    def partition(self, columns: list[int], by: int | None, n: int, task: Task) -> Any:
+        """Cut these columns into n frames, and keep `task.on_rows` of each. Returns a handle on them.
+
+        Rows that are equal in the column at `columns[by]` go into one frame. Columns are given by position,
+        so no name is ever parsed.
+        """
+
+    @abstractmethod
+    def keep(self, kept: Any, task: Task) -> Any:
+        """Keep `task.on_kept` of each partition too."""
+
+    @abstractmethod
+    def sum(self, kept: Any, task: Task) -> bytes:
+        """`tasks.added` of each partition's `task.on_kept`."""
+
+    def begin(self, label: str, n_partitions: int) -> None:
+        self.n_passes += 1
+        progress.stage(f"Pass {self.n_passes}: {label}", n_partitions)
+
+
+class _Absent:
+    """In the place of what only the engine has. To compute with it is a fault, and so raises."""
+
+    def __array__(self, *args: Any, **options: Any) -> Any:
+        raise TypeError("These values lie with the engine.")
+
+    def __reduce__(self) -> str:
+        return "ABSENT"
+
+
+ABSENT: Any = _Absent()
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeldChunks(Chunks[C]):
+    """Each partition keeps a list of values. Every pass takes them through the `steps` to get its chunks."""
+
+    engine: Engine
+    handle: Any
+    n_partitions: int
+    steps: tuple[Callable[[Any], Iterable[Any]], ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        engine: Engine,
+        columns: list[int],
+        by: int | None,
+        n: int,
+        read: Callable[[Any], list[C]],
+        label: str,
+    ) -> "HeldChunks[C]":
+        engine.begin(label, n)
+        handle = engine.partition(columns, by, n, Task.of(read))
+        return cls(ABSENT, engine=engine, handle=handle, n_partitions=n)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pass may refer to an object that has chunks, but cannot start a pass of its own."""
+        return Chunks, (ABSENT,)
+
+    def split(self, function: Callable[[C], Iterable[T]]) -> Chunks[T]:
+        return replace(self, steps=(*self.steps, function))  # type: ignore[return-value]
+
+    def kept(self) -> Chunks[C]:
+        self.engine.begin("Laying out", self.n_partitions)
+        return replace(
+            self, handle=self.engine.keep(self.handle, Task.of(partial(_made, self.steps))), steps=()
+        )
+
+    def sum(self, function: Callable[[C], T], label: str) -> T:
+        """None where there is no chunk."""
+        self.engine.begin(label, self.n_partitions)
+        total = unpack(self.engine.sum(self.handle, Task.of(partial(_summed, self.steps, function))))
+        if not isinstance(total, Failed):
+            return deepcopy(total)  # its arrays were read-only
+        if self.n_partitions > 1 and isinstance(total.error, DataError):
+            total.error.add_note(
+                f"The data are read in {self.n_partitions:,} chunks, and the fit stopped at the first with a "
+                "fault. Any count here is of that chunk alone."
+            )
+        raise total.error
+
+    def each(self, function: Callable[[C], T], label: str) -> list[T]:
+        return self.sum(lambda chunk: _Listed([function(chunk)]), label).results
+
+
+@dataclass(frozen=True)
+class _Listed:
+    results: list[Any]
+
+    def __add__(self, other: "_Listed") -> "_Listed":
+        return _Listed(self.results + other.results)
+
+
+def _made(steps: tuple[Callable[[Any], Iterable[Any]], ...], values: list[Any]) -> list[Any]:
+    for step in steps:
+        values = [made for value in values for made in step(value)]
+    return values
+
+
+def _summed(
+    steps: tuple[Callable[[Any], Iterable[Any]], ...], function: Callable[[Any], Any], values: list[Any]
+) -> Any:
+    return reduce(add, map(function, _made(steps, values)), None)

@@ -1,0 +1,56 @@
+"""Keep partitions on this machine's disk, for an engine that has no workers to keep them."""
+
+import mmap
+import tempfile
+import threading
+from contextlib import ExitStack
+from typing import Any
+
+from diffdiff import progress
+from diffdiff.engines.chunks import in_order
+from diffdiff.engines.engine import Engine
+from diffdiff.engines.tasks import Task, added
+
+
+class Store:
+    """One file that has no name, so that not even a process that is killed leaves it behind."""
+
+    def __init__(self, cleanup: ExitStack) -> None:
+        self._file = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        self._lock = threading.Lock()
+        self.places: dict[int, tuple[int, int]] = {}
+
+    def put(self, number: int, packed: bytes) -> None:
+        with self._lock:
+            self._file.write(bytes(-self._file.tell() % mmap.ALLOCATIONGRANULARITY))
+            self.places[number] = self._file.tell(), len(packed)
+            self._file.write(packed)
+            self._file.flush()
+
+    def get(self, number: int) -> mmap.mmap:
+        start, size = self.places[number]
+        return mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ, offset=start)
+
+
+class Local(Engine):
+    """A pass takes `n_jobs` partitions at a time. A subclass's `partition` fills a `Store`."""
+
+    def keep(self, kept: Store, task: Task) -> Store:
+        store = Store(self.cleanup)
+        for number, packed in zip(sorted(kept.places), self._results(kept, task), strict=True):
+            store.put(number, packed)
+        return store
+
+    def sum(self, kept: Store, task: Task) -> bytes:
+        return added(self._results(kept, task))
+
+    def folder(self) -> str:
+        """For the engine's own spills."""
+        return self.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="diffdiff-"))
+
+    def _results(self, kept: Store, task: Task) -> Any:
+        for result in in_order(
+            lambda number: task.on_kept(kept.get(number)), sorted(kept.places), self.n_jobs, lazily=True
+        ):
+            progress.advance(1)
+            yield result

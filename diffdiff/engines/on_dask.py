@@ -1,0 +1,94 @@
+"""A Dask frame. Its client's workers keep the partitions, and make again those that a lost worker had."""
+
+import sys
+from contextlib import ExitStack
+from typing import Any
+
+import dask
+
+from diffdiff import progress
+from diffdiff.arrays import blocks
+from diffdiff.engines.engine import Engine
+from diffdiff.engines.local import Local, Store
+from diffdiff.engines.tasks import FAN_IN, Task, added
+
+
+def open_dask(frame: Any, cleanup: ExitStack, n_jobs: int | None) -> Engine:
+    try:
+        client = sys.modules["distributed"].get_client()
+    except (KeyError, ValueError):
+        return WithoutClient(frame, cleanup, n_jobs)
+    return OnCluster(client, frame, cleanup, n_jobs)
+
+
+class _OnFrame(Engine):
+    def __init__(self, frame: Any, cleanup: ExitStack, n_jobs: int | None) -> None:
+        super().__init__(cleanup, n_jobs)
+        is_named = frame.index.name is not None and frame.index.name not in frame.columns
+        self._frame = frame.reset_index() if is_named else frame
+        self.names = list(self._frame.columns)
+
+    def count(self) -> int:
+        return len(self._frame)
+
+    def _shuffled(self, columns: list[int], by: int | None, n: int) -> list[Any]:
+        names = [self.names[position] for position in columns]
+        frame = self._frame[names].rename(columns={name: f"c{j}" for j, name in enumerate(names)})
+        if by is None or n == 1:
+            return frame.repartition(npartitions=n).to_delayed()
+        return frame.shuffle(f"c{by}", ignore_index=True, npartitions=n).to_delayed()
+
+
+class OnCluster(_OnFrame):
+    def __init__(self, client: Any, frame: Any, cleanup: ExitStack, n_jobs: int | None) -> None:
+        super().__init__(frame, cleanup, n_jobs)
+        self._client = client
+
+    def partition(self, columns: list[int], by: int | None, n: int, task: Task) -> list[Any]:
+        read = dask.delayed(task.on_rows, pure=False)
+        return self._awaited(self._client.compute([read(rows) for rows in self._shuffled(columns, by, n)]))
+
+    def keep(self, kept: list[Any], task: Task) -> list[Any]:
+        return self._awaited(self._on_each(kept, task))
+
+    def sum(self, kept: list[Any], task: Task) -> bytes:
+        results = self._on_each(kept, task)
+        with ExitStack() as this_pass:
+            level = results = self._awaited(results, this_pass)
+            while len(level) > 1:
+                level = [
+                    self._client.submit(added, level[part], pure=False)
+                    for part in blocks(0, len(level), FAN_IN)
+                ]
+                this_pass.callback(self._client.cancel, level)
+            return level[0].result()
+
+    def _on_each(self, kept: list[Any], task: Task) -> list[Any]:
+        sent = self._client.submit(
+            Task, task.function, task.version, pure=False
+        )  # what is scattered can be lost
+        return self._client.map(Task.on_kept, [sent] * len(kept), kept, pure=False)
+
+    def _awaited(self, futures: list[Any], until: ExitStack | None = None) -> list[Any]:
+        from distributed import as_completed
+
+        (until or self.cleanup).callback(self._client.cancel, futures)
+        for future in as_completed(futures):
+            if future.status in ("error", "cancelled"):
+                future.result()
+            progress.advance(1)
+        return futures
+
+
+class WithoutClient(_OnFrame, Local):
+    """Dask's threads shuffle through the disk."""
+
+    def partition(self, columns: list[int], by: int | None, n: int, task: Task) -> Store:
+        store = Store(self.cleanup)
+        put = dask.delayed(lambda number, rows: store.put(number, task.on_rows(rows)), pure=False)
+        with dask.config.set(temporary_directory=self.folder()):
+            dask.compute(
+                [put(*each) for each in enumerate(self._shuffled(columns, by, n))], scheduler="threads"
+            )
+        progress.advance(n)
+        return store

@@ -1,0 +1,88 @@
+"""A DuckDB relation, or Parquet files read through DuckDB. It sorts the rows by partition, out of core."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import groupby, pairwise
+from operator import itemgetter
+from typing import Any
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+from joblib import effective_n_jobs
+
+from diffdiff import progress
+from diffdiff.engines.chunks import in_order
+from diffdiff.engines.local import Local, Store
+from diffdiff.engines.parquet_files import ParquetFiles
+from diffdiff.engines.tasks import Task
+from diffdiff.errors import DataError
+
+MEGABYTES = 400  # for each of DuckDB's threads, in a connection of our own
+_BATCH = 2**17  # rows
+
+
+class DuckDB(Local):
+    def __init__(self, data: Any, cleanup: ExitStack, n_jobs: int | None) -> None:
+        super().__init__(cleanup, n_jobs)
+        self._files = None if isinstance(data, duckdb.DuckDBPyRelation) else ParquetFiles(data)
+        with _plainly():
+            self._relation = data if self._files is None else self._read(self._files)
+        self.names = list(self._relation.columns)
+
+    def count(self) -> int:
+        with _plainly():
+            return self._relation.aggregate("count(*)").fetchall()[0][0]
+
+    def partition(self, columns: list[int], by: int | None, n: int, task: Task) -> Store:
+        chosen = ", ".join(f"#{position + 1} AS c{j}" for j, position in enumerate(columns))
+        key = "row_number() OVER ()" if by is None else f"hash(#{columns[by] + 1})"
+        ordered = self._relation.project(f"{chosen}, ({key} % {n})::INTEGER AS part").order("part")
+        names, store = [str(self.names[position]) for position in columns], Store(self.cleanup)
+
+        def read(rows: pa.Table) -> bytes:
+            return task.on_rows(rows if self._files is None else self._files.as_written(rows, names))
+
+        with _plainly(), closing(ordered.to_arrow_reader(_BATCH)) as batches:
+            for number, packed in enumerate(in_order(read, _partitions(batches), self.n_jobs, lazily=True)):
+                store.put(number, packed)
+                progress.advance(1)
+        return store
+
+    def _read(self, files: ParquetFiles) -> Any:
+        threads = max(effective_n_jobs(self.n_jobs), 2)
+        limits = {
+            "threads": threads,
+            "memory_limit": f"{MEGABYTES * threads}MB",
+            "temp_directory": self.folder(),
+        }
+        connection = self.cleanup.enter_context(duckdb.connect(config=limits))
+        connection.execute("SET enable_progress_bar = false")  # it would write to standard output
+        # Without `union_by_name`, later files would be cast to the types of the first, in silence.
+        return connection.read_parquet(files.pattern, union_by_name=True, hive_partitioning=files.are_several)
+
+
+def _partitions(batches: Any) -> Iterator[pa.Table]:
+    """From batches whose last column is the partition, in its order."""
+
+    def pieces() -> Iterator[tuple[int, pa.RecordBatch]]:
+        for batch in batches:
+            part = batch.column("part").to_numpy()
+            for start, stop in pairwise([*np.flatnonzero(np.diff(part, prepend=-1)), len(part)]):
+                yield part[start], batch.slice(start, stop - start)
+
+    for _, same in groupby(pieces(), itemgetter(0)):
+        yield pa.Table.from_batches([piece for _, piece in same]).drop_columns("part")
+
+
+@contextmanager
+def _plainly() -> Iterator[None]:
+    """DuckDB's errors as the package's, and Ctrl-C as itself."""
+    try:
+        yield
+    except (duckdb.Error, RuntimeError) as error:
+        if isinstance(error, duckdb.InterruptException) or isinstance(error.__cause__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        if not isinstance(error, duckdb.Error):
+            raise
+        raise DataError(f"DuckDB cannot read the data. {error}") from error

@@ -1,0 +1,110 @@
+"""A Spark frame. Rows reach Python as Arrow batches, and each partition is then one row of bytes."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
+from functools import partial
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+from pyspark import StorageLevel, TaskContext
+from pyspark.sql import functions
+
+from diffdiff import progress
+from diffdiff.engines.engine import Engine
+from diffdiff.engines.tasks import FAN_IN, Task, added
+
+_SCHEMA = "number long, packed binary"
+
+Batches = Iterator[pa.RecordBatch]
+
+
+class _Kept(NamedTuple):
+    frame: Any
+    n: int
+
+
+class Spark(Engine):
+    def __init__(self, frame: Any, cleanup: ExitStack, n_jobs: int | None) -> None:
+        super().__init__(cleanup, n_jobs)
+        self._frame, self.names = frame, list(frame.columns)
+
+    def count(self) -> int:
+        return self._frame.count()
+
+    def partition(self, columns: list[int], by: int | None, n: int, task: Task) -> _Kept:
+        numbered = self._frame.toDF(*(f"c{position}" for position in range(len(self.names))))
+        frame = numbered.select(*(f"c{position}" for position in columns))
+        frame = frame.repartition(n) if by is None else frame.repartition(n, f"c{columns[by]}")
+        return self._kept(_Kept(frame, n), partial(_on_rows, task))
+
+    def keep(self, kept: _Kept, task: Task) -> _Kept:
+        return self._kept(kept, partial(_on_kept, task))
+
+    def sum(self, kept: _Kept, task: Task) -> bytes:
+        with self._watched(partial(_on_kept, task)) as run:
+            results, span = kept.frame.mapInArrow(run, _SCHEMA), 1
+            while kept.n > FAN_IN * span:  # the driver takes few results, however many partitions there are
+                span *= FAN_IN
+                groups = results.repartition(
+                    -(-kept.n // span), functions.floor(functions.col("number") / span)
+                )
+                results = groups.mapInArrow(_add_up, _SCHEMA)
+            return added(packed for _, packed in sorted(results.collect()))
+
+    def _kept(self, source: _Kept, function: Callable[[Batches], Batches]) -> _Kept:
+        with self._watched(function) as run:
+            frame = source.frame.mapInArrow(run, _SCHEMA).persist(StorageLevel.DISK_ONLY)
+            self.cleanup.callback(frame.unpersist, blocking=True)
+            frame.count()
+        return _Kept(frame, source.n)
+
+    @contextmanager
+    def _watched(self, function: Callable[[Batches], Batches]) -> Iterator[Callable[[Batches], Batches]]:
+        """The function, with a count of the partitions that it has done. Spark Connect cannot give one."""
+        context = getattr(self._frame.sparkSession, "sparkContext", None) if progress.is_shown() else None
+        if context is None:
+            yield function
+            return
+        n_done, ended = context.accumulator(0), threading.Event()
+
+        def counted(batches: Batches) -> Batches:
+            yield from function(batches)
+            n_done.add(1)
+
+        def watch() -> None:
+            n_shown = 0
+            while not ended.wait(0.2):
+                progress.advance(-n_shown + (n_shown := n_done.value))
+
+        watcher = threading.Thread(target=copy_context().run, args=[watch])
+        watcher.start()
+        try:
+            yield counted
+        finally:
+            ended.set()
+            watcher.join()
+
+
+def _on_rows(task: Task, batches: Batches) -> Batches:
+    if (context := TaskContext.get()) and (rows := list(batches)):
+        yield _row(context.partitionId(), task.on_rows(pa.Table.from_batches(rows)))
+
+
+def _on_kept(task: Task, batches: Batches) -> Batches:
+    return (_row(number, task.on_kept(packed)) for number, packed in _rows(batches))
+
+
+def _add_up(batches: Batches) -> Batches:
+    if results := dict(_rows(batches)):
+        yield _row(min(results), added(results[number] for number in sorted(results)))
+
+
+def _row(number: int, packed: bytes) -> pa.RecordBatch:
+    return pa.record_batch([pa.array([number]), pa.array([packed], pa.binary())], ["number", "packed"])
+
+
+def _rows(batches: Batches) -> Iterator[tuple[int, bytes]]:
+    for batch in batches:
+        yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)

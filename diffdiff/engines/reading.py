@@ -1,0 +1,241 @@
+"""Have an engine cut the rows into shards, and settle in a few passes what all of them must agree on."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from diffdiff.data import reshape
+from diffdiff.data.adoption import cohorts_of_periods, from_first_treat
+from diffdiff.data.columns import Column, are_whole, encode
+from diffdiff.data.covariates import is_categorical, without_unused_levels
+from diffdiff.data.distinct import Distinct
+from diffdiff.data.encoding import Encoding
+from diffdiff.data.frames import NO_ROWS, check_column
+from diffdiff.data.periods import Timeline, read_periods
+from diffdiff.data.reader import Elsewhere, Reader, W
+from diffdiff.data.reading import Wanted, typed
+from diffdiff.data.roles import Roles
+from diffdiff.data.row_wise import require_row_wise
+from diffdiff.data.shards import IDS, Agreed, Counts, ShardReader, SharedLevels, Tally, as_shard, settle
+from diffdiff.data.units import SomeUnits, read_units
+from diffdiff.engines.chunks import Chunks
+from diffdiff.engines.engine import Engine, HeldChunks
+from diffdiff.engines.spread import Outline
+from diffdiff.errors import DataError, NeedsMemory, Notes, count, issue
+
+LARGE_CLUSTER = 8  # chunks' worth of rows
+
+Named = list[tuple[str, Hashable]]
+
+
+class CrossedClusters(DataError, NeedsMemory):
+    pass
+
+
+@dataclass(frozen=True)
+class Source(Elsewhere):
+    engine: Engine
+
+    def readers(self, roles: Roles, missing: str, notes: Notes, dose: bool) -> "Readers":
+        agreed = Agreed(wanted := Wanted.of(roles, self.engine.names, notes), missing, dose)
+        for role, name in wanted.named:
+            check_column(role, name, self.engine.names)
+        require_row_wise(wanted.covariates)
+        if (n_rows := self.engine.count()) == 0:
+            raise DataError(NO_ROWS)
+        cluster = dict(wanted.named).get("cluster")
+        if cluster is not None and roles.unit is not None:
+            self._check_clusters(agreed, cluster, n_rows, notes)
+        shards = self._shards(
+            wanted.named, roles.unit if cluster is None else cluster, n_rows, "Partitioning"
+        )
+        agreed = _with_labels(agreed, shards, notes)
+        agreed = _with_usable_rows(agreed, shards, n_rows, notes)
+        if roles.treatment is not None and not dose:
+            agreed = _with_starts(agreed, shards.split(agreed.readers), notes)
+        if wanted.covariates.names:
+            agreed = replace(
+                agreed, specimen=shards.split(agreed.readers).sum(ShardReader.own_specimen, "Covariates")
+            )
+        return Readers(shards.split(agreed.readers), agreed, notes)
+
+    def _shards(self, named: Named, by: Hashable, n_rows: int, label: str) -> Chunks[pd.DataFrame]:
+        names, n = list(dict.fromkeys(name for _, name in named)), -(-n_rows // reshape.CHUNK_ROWS)
+        columns, key = (
+            [self.engine.names.index(name) for name in names],
+            None if by is None else names.index(by),
+        )
+        return HeldChunks.of(self.engine, columns, key, n, partial(as_shard, named), label)
+
+    def _check_clusters(self, agreed: Agreed, cluster: Hashable, n_rows: int, notes: Notes) -> None:
+        """A unit in two clusters would be in two shards, unseen by both. So the rows go by unit first."""
+        unit = agreed.wanted.roles.unit
+        ids = self._shards([("unit", unit), ("cluster", cluster)], unit, n_rows, "Partitioning by unit")
+        crossing, largest = ids.sum(
+            lambda shard: _crossing(unit, shard[[unit, cluster]].dropna()), "Clusters"
+        )
+        if crossing.n:  # perhaps only in rows that cannot be used
+
+            def among_usable(shard: pd.DataFrame) -> SomeUnits:
+                columns = agreed.usable(shard, Tally()).playing("unit", "cluster")
+                return _crossing(unit, pd.DataFrame({each.name: each.values.array for each in columns}))[0]
+
+            whole = self._shards(agreed.wanted.named, unit, n_rows, "Partitioning by unit")
+            if (crossing := whole.sum(among_usable, "Clusters")).n:
+                raise CrossedClusters(
+                    f"The cluster column [{cluster}] changes within {crossing}. An engine keeps each unit "
+                    "with its cluster, so give each unit one, such as its first; or leave `cluster` out."
+                )
+        if largest > LARGE_CLUSTER * reshape.CHUNK_ROWS:
+            text = (
+                f"The largest cluster of [{cluster}] has up to {count(largest, 'row')}, which one process "
+                "must hold at once. If memory runs out, cluster on a finer column."
+            )
+            notes.add(text)
+            issue(text)  # now, as the fit may not come to an end
+
+
+def _crossing(unit: Hashable, ids: pd.DataFrame) -> tuple[SomeUnits, int]:
+    """The units that have several clusters, and the rows of the largest cluster. `ids` has the two columns."""
+    if ids.empty:
+        return SomeUnits(0, ()), 0
+    units, cluster = read_units(Column("unit", unit, ids.iloc[:, 0]), len(ids)), encode(ids.iloc[:, 1])[0]
+    return units.describe(units.codes[units.changes(cluster)]), int(np.bincount(cluster).max())
+
+
+def _with_labels(agreed: Agreed, shards: Chunks[pd.DataFrame], notes: Notes) -> Agreed:
+    """The meaning of `post` and the levels of covariates, which all rows have a say in."""
+    covariates = agreed.wanted.covariates
+    if agreed.wanted.roles.post is None and not covariates.names:
+        return agreed
+
+    def labels(shard: pd.DataFrame) -> dict[tuple[str, Hashable], Distinct]:
+        columns = agreed.columns(shard)
+        chosen = (
+            c for c in columns if c.role == "post" or (c.role == "covariate" and covariates.holds_labels(c))
+        )
+        return {(column.role, column.name): Distinct.of(column) for column in chosen}
+
+    levels, post = {}, None
+    for (role, name), distinct in shards.sum(labels, "Labels").items():
+        if role == "covariate":
+            levels[name] = tuple(
+                without_unused_levels(covariates.typed(distinct.column, notes)).values.cat.categories
+            )
+            continue
+        meanings = typed(distinct.column, covariates, False, said := Notes()).values
+        if said.warnings:  # otherwise they are binary, and each shard reads and counts its own
+            notes.take_over([], said.warnings)
+            post = distinct.meaning(meanings)
+    encoding = SharedLevels(
+        covariates.names, covariates.formula, levels=levels, ranges={}, learned=None, strict=True
+    )
+    return replace(agreed, wanted=agreed.wanted._replace(covariates=encoding), post=post)
+
+
+class _Largest(float):
+    def __add__(self, other: float) -> "_Largest":
+        return _Largest(max(self, other))
+
+
+class _Inventory(NamedTuple):
+    """Of the usable rows. It adds up over shards."""
+
+    counts: Counts
+    n_read: int
+    n_usable: int
+    weight: _Largest
+    labels: dict[tuple[str, Hashable], Distinct]
+    fractional: dict[Hashable, int]
+
+    @classmethod
+    def of(cls, agreed: Agreed, shard: pd.DataFrame) -> "_Inventory":
+        usable = agreed.usable(shard, tally := Tally())
+        if usable.n_rows == 0:
+            return cls(tally.counts, len(shard), 0, _Largest(0), {}, {})
+        columns = usable.playing("time", "first_treat") + list(
+            filter(is_categorical, usable.playing("covariate"))
+        )
+        labels = {(column.role, column.name): Distinct.of(column) for column in columns}
+        floats = (column for column in usable.playing(*IDS) if column.values.dtype.kind == "f")
+        fractional = {column.name: 1 for column in floats if not are_whole(column.values.to_numpy(float))}
+        return cls(
+            tally.counts, len(shard), usable.n_rows, _Largest(usable.largest_weight), labels, fractional
+        )
+
+
+def _with_usable_rows(agreed: Agreed, shards: Chunks[pd.DataFrame], n_rows: int, notes: Notes) -> Agreed:
+    """Say what is dropped, and read the periods, cohorts and levels of the rest."""
+    found, roles = shards.sum(partial(_Inventory.of, agreed), "Reading"), agreed.wanted.roles
+    if (n_read := found.n_read if found else 0) != n_rows:
+        raise DataError(
+            f"The data had {count(n_rows, 'row')} when counted, and {n_read:,} when read. They must be the "
+            "same each time, so write a random sample or a stream to Parquet first."
+        )
+    settle(found.counts, notes)
+    agreed = replace(
+        agreed,
+        n_rows=found.n_usable,
+        weight_scale=float(found.weight),
+        fractional=frozenset(found.fractional),
+    )
+    if isinstance(encoding := agreed.wanted.covariates, Encoding):
+        used = {name: set(found.labels["covariate", name].labels) for name in encoding.levels}
+        levels = {
+            name: tuple(filter(used[name].__contains__, every)) for name, every in encoding.levels.items()
+        }
+        agreed = (
+            agreed
+            if levels == encoding.levels
+            else replace(agreed, encoding=replace(encoding, levels=levels))
+        )
+    if time := found.labels.get(("time", roles.time)):
+        period, timeline = read_periods(time.column, notes)
+        agreed = replace(agreed, timeline=timeline, period=time.meaning(period))
+    if starts := found.labels.get(("first_treat", roles.first_treat)):
+        cohort, cohorts = from_first_treat(
+            starts.column, read_units(None, len(starts.labels)), timeline, notes
+        )
+        agreed = replace(agreed, cohorts=cohorts, cohort=starts.meaning(cohort))
+    return agreed
+
+
+def _with_starts(agreed: Agreed, readers: Chunks[ShardReader], notes: Notes) -> Agreed:
+    """The cohorts, where they follow from a treatment."""
+    timeline = agreed.timeline
+    assert timeline is not None
+
+    def count_starts(reader: ShardReader) -> tuple[Counts, Any]:
+        first_on = reader.first_treated(reader.notes)
+        return reader.notes.counts, np.bincount(first_on, minlength=len(timeline.values) + 1)
+
+    counts, n_units = readers.sum(count_starts, "Adoption")
+    settle(counts, notes)
+    cohort, cohorts = cohorts_of_periods(n_units, timeline)
+    return replace(agreed, cohorts=cohorts, cohort=dict(enumerate(cohort.tolist())))
+
+
+@dataclass(frozen=True)
+class Readers:
+    """One for each shard that has usable rows."""
+
+    readers: Chunks[ShardReader]
+    agreed: Agreed
+    notes: Notes
+
+    @property
+    def timeline(self) -> Timeline:
+        assert self.agreed.timeline is not None
+        return self.agreed.timeline
+
+    def apply(self, build: Callable[[Reader], W], keep: bool = True) -> W:
+        built: Chunks[Any] = self.readers.map(lambda reader: (build(reader), reader.notes.counts))
+        built = built.kept() if keep else built
+        outline, counts = built.sum(lambda pair: (Outline.of(pair[0]), pair[1]), "Checking")
+        settle(counts, self.notes)
+        return outline.on(built.map(itemgetter(0)))

@@ -1,0 +1,224 @@
+"""`Rows` and `Observations` whose arrays lie with an engine. What is left here are names and counts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from diffdiff.arrays import Bools, Ints, Keys
+from diffdiff.data.factors import Factor
+from diffdiff.data.observations import Observations, Rule, Timing
+from diffdiff.data.rows import Rows
+from diffdiff.engines.chunks import Chunks
+from diffdiff.engines.engine import ABSENT
+from diffdiff.errors import DataError
+
+T = TypeVar("T")
+
+MOST_LEVELS = 10**6  # of an absorbed effect other than the unit. Passes carry them all
+
+
+@dataclass(frozen=True)
+class ByKey:
+    """Totals for the levels of a factor, which are known by their keys. They add up over shards."""
+
+    keys: Keys  # in order
+    totals: Ints
+
+    @classmethod
+    def of(cls, keys: Keys, values: Any) -> Self:
+        distinct, position = np.unique(keys, return_inverse=True)
+        return cls(distinct, np.bincount(position, values).astype(np.int64))
+
+    def __add__(self, other: Self) -> Self:
+        total = self.of(np.append(self.keys, other.keys), np.append(self.totals, other.totals))
+        if len(total.keys) > MOST_LEVELS:
+            raise DataError(
+                f"On an engine, an effect in `absorb` can have up to {MOST_LEVELS:,} levels. Group them; or "
+                "leave it out, if it is constant within a unit."
+            )
+        return total
+
+    def positions(self, part: Factor) -> Ints:
+        """Of the levels that one shard has."""
+        return np.searchsorted(self.keys, part.keys())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpreadFactor(Factor):
+    """Each shard numbers its own levels."""
+
+    shards: Chunks[Observations]
+    find: Callable[[Observations], Factor]  # the factor itself, in a shard
+    is_local: bool  # does each level lie in one shard, as units and clusters do?
+    rows: ByKey | None = None  # of each level, for an absorbed effect other than the unit
+    n_singletons: int = 0
+
+    def has_no_singleton(self) -> bool:
+        return self.n_singletons == 0
+
+    def counts_of(self, part: Factor) -> Ints:
+        return part.counts if self.rows is None else self.rows.totals[self.rows.positions(part)]
+
+    def in_shard(self, part: Factor) -> Factor:
+        assert self.rows is not None
+        return Factor(self.names, self.rows.positions(part).take(part.codes), self.n_levels, ABSENT)
+
+    def crossed(self, other: Any) -> Self:
+        assert self.is_local
+
+        def find(shard: Observations) -> Factor:
+            return self.find(shard).crossed(other.find(shard))
+
+        n_levels = self.shards.sum(lambda shard: find(shard).n_levels, "Counting")
+        return replace(self, names=self.names + other.names, n_levels=n_levels, find=find, rows=None)
+
+    def within(self, other: Any) -> Ints | None:
+        return ABSENT if other is self or (other.n_levels <= self.n_levels and self._lies_in(other)) else None
+
+    def _lies_in(self, other: "SpreadFactor") -> bool:
+        """It does if there are no more pairs of levels than it has levels."""
+
+        def pairs(shard: Observations) -> tuple[int, Any]:
+            own, others = self.find(shard), other.find(shard)
+            if own.within(others) is None:
+                return 1, None
+            if self.is_local or other.is_local:
+                return 0, own.n_levels
+            return 0, ByKey.of(own.crossed(others).keys(), None)
+
+        n_failed, found = self.shards.sum(pairs, "Nesting")
+        return n_failed == 0 and self.n_levels == (len(found.keys) if isinstance(found, ByKey) else found)
+
+
+class _SpreadTiming(Timing):
+    cell = ABSENT
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpreadObservations(Observations):
+    in_memory: ClassVar[bool] = False
+
+    shards: Chunks[Observations]
+    n_rows: int
+
+    def __len__(self) -> int:
+        return self.n_rows
+
+    def sum(self, function: Callable[[Any], T], label: str = "Counting") -> T:
+        return self.shards.sum(function, label)
+
+    def each(self, function: Callable[[Any], T], label: str = "Counting") -> list[T]:
+        return list(self.shards.each(function, label))
+
+    def map(self, function: Callable[[Observations], Observations]) -> Observations:
+        shards = self.shards.map(function)
+        return shards.sum(Outline.of, "Counting").on(shards)
+
+    def keeping(self, rows: Rule) -> Observations:
+        shards = self.shards.split(lambda shard: [shard.take(kept)] if (kept := rows(shard)).any() else [])
+        if (outline := shards.sum(Outline.of, "Choosing rows")) is None:
+            return replace(self, shards=shards, n_rows=0)
+        return self if outline.n_rows == len(self) else outline.on(shards)
+
+    def in_levels_with(self, effect: int, rows: Rule) -> Rule:
+        if self.absorbed[effect] is self.unit:
+            return super().in_levels_with(effect, rows)
+
+        def count(shard: Observations) -> ByKey:
+            part = shard.absorbed[effect]
+            return ByKey.of(part.keys(), np.bincount(part.codes, rows(shard)))
+
+        def rule(shard: Observations) -> Bools:
+            part = shard.absorbed[effect]
+            return (marked.totals[marked.positions(part)] > 0).take(part.codes)
+
+        marked = self.sum(count)
+        return rule
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpreadRows(Rows):
+    """A staggered estimator only lays them out."""
+
+    in_memory: ClassVar[bool] = False
+
+    shards: Chunks[Rows]
+
+
+@dataclass(frozen=True)
+class _Form:
+    """What is the same in every shard, so that any one will do."""
+
+    value: Any
+
+    def __add__(self, other: Self) -> Self:
+        return self
+
+
+class _Levels(NamedTuple):
+    n: int
+    n_singletons: int
+    rows: ByKey | None
+
+
+class Outline(NamedTuple):
+    """Of `Rows` or `Observations`, without their arrays. It adds up over shards."""
+
+    form: _Form
+    n_rows: int
+    levels: list[_Levels]  # of each factor
+
+    @classmethod
+    def of(cls, shard: Rows | Observations) -> "Outline":
+        if isinstance(shard, Rows):
+            arrays = ("y", "weights", "covariates", "cycle", "units", "cohort", "cluster", "key")
+            return cls(_Form(replace(shard, **dict.fromkeys(arrays, ABSENT))), len(shard.y), [])
+        levels = [
+            _Levels(0, 0, ByKey.of(each.keys(), each.counts))
+            if each in shard.absorbed and each is not shard.unit
+            else _Levels(each.n_levels, int(np.count_nonzero(each.counts == 1)), None)
+            for each in shard.factors
+        ]
+        return cls(_Form(_hollow(shard)), len(shard), levels)
+
+    def on(self, shards: Chunks[Any]) -> Any:
+        """The whole that these shards make up."""
+        form = self.form.value
+        if isinstance(form, Rows):
+            return SpreadRows(**_fields(form), shards=shards)
+        factors: dict[Factor, Factor] = {}
+        for j, (each, (n_levels, n_singletons, rows)) in enumerate(
+            zip(form.factors, self.levels, strict=True)
+        ):
+            if rows is not None:
+                n_levels, n_singletons = len(rows.keys), int(np.count_nonzero(rows.totals == 1))
+            factors[each] = SpreadFactor(
+                each.names,
+                ABSENT,
+                n_levels,
+                ABSENT,
+                shards=shards,
+                find=lambda shard, j=j: shard.factors[j],  # type: ignore[misc]
+                is_local=each is form.unit or each in form.clusters,
+                rows=rows,
+                n_singletons=n_singletons,
+            )
+        return SpreadObservations(**_fields(form.with_factors(factors)), shards=shards, n_rows=self.n_rows)
+
+
+def _hollow(shard: Observations) -> Observations:
+    timing = shard.timing
+    return replace(
+        shard.with_factors({each: Factor(each.names, ABSENT, 0, ABSENT) for each in shard.factors}),
+        y=ABSENT,
+        weights=None if shard.weights is None else ABSENT,
+        terms=[term._replace(values=ABSENT) for term in shard.terms],
+        timing=timing and _SpreadTiming(ABSENT, timing.timeline, ABSENT, timing.cohorts, timing.adoption),
+        rows=ABSENT,
+    )
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name) for field in fields(value)}
