@@ -20,6 +20,7 @@ import diagnostics
 import doses
 import few_treated
 import heterogeneity
+import large
 import pandas as pd
 import reports
 from regressions import BESIDE_PEERS, LONG_FITS, OPTIONS
@@ -237,6 +238,7 @@ def main() -> None:
     learned = heterogeneity.forests, heterogeneity.confounding
     tables = {table.__name__: table for table in (*every, *few, *dosed, *learned, *variances, *checks)}
     tables |= {"report": report, "reading": reports.reading}
+    tables |= {table.__name__: table for table in (large.large, large.engines, large.engines_peer)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
     chosen = parser.parse_args().tables or list(tables)

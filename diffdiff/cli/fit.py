@@ -7,6 +7,7 @@ import math
 import os
 import sys
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 import diffdiff
 from diffdiff.base import Fittable
 from diffdiff.cli.flags import Flag, flags_of, spelt, values_of
+from diffdiff.cli.large import fit_in_place
 from diffdiff.cli.request import Request
 from diffdiff.data.frames import nearest_names
 from diffdiff.diagnostics.study import OnEventStudy
@@ -97,8 +99,10 @@ def run(arguments: Mapping[str, Any], classes: list[Any]) -> None:
     window = {name: arguments[name] for name in WINDOW if arguments[name] is not None}
     if window and arguments["aggregate"] is None:
         raise ParameterError(f"`{next(iter(window))}` goes with `aggregate`.")
-    frame, _ = request.load()
-    results = _build(classes, request.resolved(list(frame.columns))).fit(frame).results_
+    if (fitted := fit_in_place(request, partial(_build, classes))) is None:
+        frame, _ = request.load()
+        fitted = _build(classes, request.resolved(list(frame.columns))).fit(frame)
+    results = fitted.results_
     effects = _aggregated(results, arguments["aggregate"], window)
     shown = results if effects is None else effects
     if arguments["plot"]:

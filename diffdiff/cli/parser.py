@@ -28,6 +28,7 @@ FILE is a CSV, TSV, Excel, Stata or Parquet file with a row for each unit and pe
 
 Say when units are treated with --first-treat adopted (0 or empty for never), or
 with --treatment law."""
+_LARGE = '\nFor Parquet that does not fit in memory, FILE may also be a folder or "part-*.parquet".'
 _ROLES = "--outcome wage --unit state --time year --first-treat adopted"
 _ABOUT = {
     "report": "describe the design, choose an estimator, and write the analysis as one HTML page",
@@ -87,11 +88,12 @@ def _parser(classes: list[Any]) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"diffdiff {diffdiff.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands", metavar="COMMAND")
     for name, about in _ABOUT.items():
+        data = _DATA + _LARGE * (name == "fit")
         command = commands.add_parser(
             name,
             help=about,
             usage=f"diffdiff {name} FILE --outcome COLUMN [flags]",
-            description=f"{about[0].upper()}{about[1:]}.\n\n{_DATA}\n\n  diffdiff {name} laws.csv {_ROLES}",
+            description=f"{about[0].upper()}{about[1:]}.\n\n{data}\n\n  diffdiff {name} laws.csv {_ROLES}",
             epilog=fit.catalogue() if name == "fit" else None,
             **common,
         )
@@ -171,7 +173,7 @@ def _spellings(parser: argparse.ArgumentParser) -> list[str]:
 def _refuse(unknown: list[str], parser: argparse.ArgumentParser, classes: list[Any]) -> NoReturn:
     flag = next((word.partition("=")[0] for word in unknown if word.startswith("--")), None)
     if flag is None:
-        parser.error(f"{unknown[0]!r} belongs to no flag. Put a name that has spaces in quotes")
+        parser.error(f"{unknown[0]!r} belongs to no flag. Put a name that has spaces in quotes, and a * too")
     nearest = difflib.get_close_matches(flag, _spellings(parser), 1)
     misplaced = fit.misplaced(flag, classes[0].__name__) if classes else None
     parser.error(

@@ -12,6 +12,7 @@ from diffdiff.cli.flags import COLUMN_ROLES, flags_of, values_of
 from diffdiff.data.conley import Conley
 from diffdiff.data.survey_design import SurveyDesign
 from diffdiff.errors import DiDWarning, Notes, ParameterError
+from diffdiff.files.form import Form
 from diffdiff.files.table import checked_form, format_of, read_file, read_table
 from diffdiff.parameters import listed
 from diffdiff.reporting.script import call
@@ -75,7 +76,8 @@ class Request:
         parameters |= {"survey": SurveyDesign(**settled(self.survey))} if self.survey else {}
         return parameters | ({"vcov": Conley(**self.conley)} if self.conley else {})
 
-    def _read(self, reading: dict[str, Any]) -> Read:
+    def form(self, reading: dict[str, Any]) -> Form:
+        """The reader's options, with the columns that the parameters name."""
         given = [pair for values in (self.parameters, self.survey, self.conley) for pair in values.items()]
         roles = [(role, value) for role, value in given if role in COLUMN_ROLES]
         columns = [value for _, value in roles if isinstance(value, str)]
@@ -89,9 +91,15 @@ class Request:
             name for role, value in roles if role in _IDS for name in listed(value) if name not in measured
         ]
         form = checked_form(reading | {"columns": columns or None})
-        form = replace(form, phrases=phrases, likely_ids=list(map(str, ids)))
-        frame = read_file(self.path, form, notes := Notes())
-        ids = [name for name in dict.fromkeys([*reading.get("ids", []), *ids]) if name in frame.columns]
+        return replace(form, phrases=phrases, likely_ids=list(map(str, ids)))
+
+    def _read(self, reading: dict[str, Any]) -> Read:
+        frame = read_file(self.path, form := self.form(reading), notes := Notes())
+        ids = [
+            name
+            for name in dict.fromkeys([*reading.get("ids", []), *form.likely_ids])
+            if name in frame.columns
+        ]
         return frame, reading | {"ids": ids}, notes
 
     def _with_stored_numbers(self, frame: pd.DataFrame) -> Read | None:

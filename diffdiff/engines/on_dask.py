@@ -3,6 +3,7 @@
 import sys
 from contextlib import ExitStack
 from typing import Any
+from uuid import uuid4
 
 import dask
 
@@ -33,10 +34,12 @@ class _OnFrame(Engine):
 
     def _shuffled(self, columns: list[int], by: int | None, n: int) -> list[Any]:
         names = [self.names[position] for position in columns]
-        frame = self._frame[names].rename(columns={name: f"c{j}" for j, name in enumerate(names)})
+        # Under new names, this is never taken for an earlier fit's shuffle that is still being cancelled.
+        renamed = {name: uuid4().hex for name in names}
+        frame = self._frame[names].rename(columns=renamed)
         if by is None or n == 1:
             return frame.repartition(npartitions=n).to_delayed()
-        return frame.shuffle(f"c{by}", ignore_index=True, npartitions=n).to_delayed()
+        return frame.shuffle(renamed[names[by]], ignore_index=True, npartitions=n).to_delayed()
 
 
 class OnCluster(_OnFrame):
@@ -52,9 +55,8 @@ class OnCluster(_OnFrame):
         return self._awaited(self._on_each(kept, task))
 
     def sum(self, kept: list[Any], task: Task) -> bytes:
-        results = self._on_each(kept, task)
         with ExitStack() as this_pass:
-            level = results = self._awaited(results, this_pass)
+            level = self._awaited(self._on_each(kept, task), this_pass)
             while len(level) > 1:
                 level = [
                     self._client.submit(added, level[part], pure=False)

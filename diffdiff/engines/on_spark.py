@@ -1,6 +1,7 @@
 """A Spark frame. Rows reach Python as Arrow batches, and each partition is then one row of bytes."""
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
@@ -44,18 +45,18 @@ class Spark(Engine):
 
     def sum(self, kept: _Kept, task: Task) -> bytes:
         with self._watched(partial(_on_kept, task)) as run:
-            results, span = kept.frame.mapInArrow(run, _SCHEMA), 1
+            results, span = _mapped(kept.frame, run), 1
             while kept.n > FAN_IN * span:  # the driver takes few results, however many partitions there are
                 span *= FAN_IN
                 groups = results.repartition(
                     -(-kept.n // span), functions.floor(functions.col("number") / span)
                 )
-                results = groups.mapInArrow(_add_up, _SCHEMA)
+                results = _mapped(groups, _add_up)
             return added(packed for _, packed in sorted(results.collect()))
 
     def _kept(self, source: _Kept, function: Callable[[Batches], Batches]) -> _Kept:
         with self._watched(function) as run:
-            frame = source.frame.mapInArrow(run, _SCHEMA).persist(StorageLevel.DISK_ONLY)
+            frame = _mapped(source.frame, run).persist(StorageLevel.DISK_ONLY)
             self.cleanup.callback(frame.unpersist, blocking=True)
             frame.count()
         return _Kept(frame, source.n)
@@ -85,6 +86,12 @@ class Spark(Engine):
         finally:
             ended.set()
             watcher.join()
+
+
+def _mapped(frame: Any, function: Callable[[Batches], Batches]) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # it is given none
+        return frame.mapInArrow(function, _SCHEMA)
 
 
 def _on_rows(task: Task, batches: Batches) -> Batches:

@@ -73,7 +73,7 @@ class Source(Elsewhere):
         return HeldChunks.of(self.engine, columns, key, n, partial(as_shard, named), label)
 
     def _check_clusters(self, agreed: Agreed, cluster: Hashable, n_rows: int, notes: Notes) -> None:
-        """A unit in two clusters would be in two shards, unseen by both. So the rows go by unit first."""
+        """A unit in two clusters would be in two shards, and neither would know."""
         unit = agreed.wanted.roles.unit
         ids = self._shards([("unit", unit), ("cluster", cluster)], unit, n_rows, "Partitioning by unit")
         crossing, largest = ids.sum(
@@ -101,7 +101,7 @@ class Source(Elsewhere):
 
 
 def _crossing(unit: Hashable, ids: pd.DataFrame) -> tuple[SomeUnits, int]:
-    """The units that have several clusters, and the rows of the largest cluster. `ids` has the two columns."""
+    """The units that have several clusters, and the rows of the largest. `ids` has the two columns."""
     if ids.empty:
         return SomeUnits(0, ()), 0
     units, cluster = read_units(Column("unit", unit, ids.iloc[:, 0]), len(ids)), encode(ids.iloc[:, 1])[0]
