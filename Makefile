@@ -18,10 +18,11 @@ lint: .venv/with-lint
 
 # The oldest releases that pyproject.toml allows. Some have wheels only for Python 3.11 and 3.12.
 # Two versions of numba must not share a cache, as CI runs both suites at once.
+# Spark is slow to install and to run, so only `test` has it.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet --no-compile --constraint .ci/oldest.txt --editable '.[test]'
-	NUMBA_CACHE_DIR=.venv-oldest/numba .venv-oldest/bin/python -m pytest
+	.venv-oldest/bin/python -m pip install --quiet --no-compile --constraint .ci/oldest.txt --editable '.[test,dask,duckdb]'
+	NUMBA_CACHE_DIR=.venv-oldest/numba .venv-oldest/bin/python -m pytest -k 'not spark'
 
 # The peers stay out of the environment that the tests use.
 benchmark:

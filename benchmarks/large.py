@@ -5,14 +5,13 @@ The files go to the temporary folder, which needs 30 GB. Each fit has a process 
 
 import logging
 import os
-import resource
 import sys
 import tempfile
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -27,7 +26,7 @@ import diffdiff as dd
 from diffdiff.engines.engine import Engine
 
 N_PERIODS, SMALL, LARGE = 20, 20_000_000, 200_000_000
-LIMIT = 2 * 10**9  # bytes
+LIMIT = 2  # GB resident, beyond which a fit on DuckDB is ended
 PATIENCE = 900  # seconds
 ROLES = {"outcome": "outcome", "unit": "unit", "time": "time", "first_treat": "first_treat"}
 ADJUSTED = {"covariates": ["x"], "cluster": "market", "n_bootstrap": 999, "random_state": 0}
@@ -70,11 +69,7 @@ def written(n_rows: int) -> Iterator[str]:
         yield folder
 
 
-@contextmanager
-def on_duckdb(folder: str) -> Iterator[Any]:
-    """An allocation beyond the limit fails. Files that are mapped or cached do not count towards it."""
-    resource.setrlimit(resource.RLIMIT_DATA, (LIMIT, LIMIT))
-    yield folder
+on_duckdb = nullcontext  # `fit` takes the path
 
 
 @contextmanager
@@ -141,20 +136,22 @@ def measure(engine: Any, fit: Callable[[Any], Any], folder: str) -> Measured | s
     process = context.Process(target=measure_here, args=(engine, fit, folder, theirs))
     process.start()
     theirs.close()
-    top, peak, deadline = psutil.Process(process.pid), 0, time.monotonic() + PATIENCE
-    while not ours.poll(0.05) and time.monotonic() < deadline:
+    top, peak, deadline = psutil.Process(process.pid), 0.0, time.monotonic() + PATIENCE
+    most = LIMIT if engine is on_duckdb else np.inf
+    while not ours.poll(0.02) and time.monotonic() < deadline and peak <= most:
         with suppress(psutil.Error):
-            peak = max(peak, sum(each.memory_info().rss for each in [top, *top.children(recursive=True)]))
+            family = [top] if engine is on_duckdb else [top, *top.children(recursive=True)]
+            peak = max(peak, sum(each.memory_info().rss for each in family) / 1e9)
     try:
-        found = ours.recv() if ours.poll() else f"over {PATIENCE} s"
+        found = ours.recv() if ours.poll() else f"over {LIMIT} GB" if peak > most else f"over {PATIENCE} s"
     except EOFError:
         found = "fails: the process ended"
     family = [top, *top.children(recursive=True)]
-    process.join(20)
+    process.join(0 if isinstance(found, str) else 20)
     for each in family:
         with suppress(psutil.Error):
             each.kill()
-    return found if isinstance(found, str) else Measured(found[0], peak / 1e9, *found[1:])
+    return found if isinstance(found, str) else Measured(found[0], peak, *found[1:])
 
 
 def large() -> Iterator[list[str]]:

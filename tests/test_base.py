@@ -50,7 +50,8 @@ def test_results_convert_to_plain_values(df):
 
 
 def test_heavy_libraries_wait_for_their_first_use():
-    code = "import sys, diffdiff; print({'matplotlib', 'numba', 'formulaic', 'tqdm'} & set(sys.modules))"
+    heavy = {"matplotlib", "numba", "formulaic", "tqdm", "duckdb", "dask", "pyspark"}
+    code = f"import sys, diffdiff; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

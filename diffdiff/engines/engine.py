@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from diffdiff import progress
 from diffdiff.engines.chunks import C, Chunks, add
@@ -14,6 +14,15 @@ from diffdiff.engines.tasks import Failed, Task, unpack
 from diffdiff.errors import DataError
 
 T = TypeVar("T")
+
+
+class Cut(NamedTuple):
+    """How to partition a frame. Columns are given by position, so no name is ever parsed."""
+
+    columns: list[int]
+    by: int | None  # a place in `columns`. Rows that are equal there stay together
+    n: int
+    distinct: bool = False  # may repeated rows be left out?
 
 
 class Engine(ABC):
@@ -30,12 +39,8 @@ class Engine(ABC):
         """The rows."""
 
     @abstractmethod
-    def partition(self, columns: list[int], by: int | None, n: int, task: Task) -> Any:
-        """Cut these columns into n frames, and keep `task.on_rows` of each. Returns a handle on them.
-
-        Rows that are equal in the column at `columns[by]` go into one frame. Columns are given by position,
-        so no name is ever parsed.
-        """
+    def partition(self, cut: Cut, task: Task) -> Any:
+        """Keep `task.on_rows` of each part, as a pandas or Arrow frame. Returns a handle on them."""
 
     @abstractmethod
     def keep(self, kept: Any, task: Task) -> Any:
@@ -73,18 +78,9 @@ class HeldChunks(Chunks[C]):
     steps: tuple[Callable[[Any], Iterable[Any]], ...] = ()
 
     @classmethod
-    def of(
-        cls,
-        engine: Engine,
-        columns: list[int],
-        by: int | None,
-        n: int,
-        read: Callable[[Any], list[C]],
-        label: str,
-    ) -> "HeldChunks[C]":
-        engine.begin(label, n)
-        handle = engine.partition(columns, by, n, Task.of(read))
-        return cls(ABSENT, engine=engine, handle=handle, n_partitions=n)
+    def of(cls, engine: Engine, cut: Cut, read: Callable[[Any], list[C]], label: str) -> "HeldChunks[C]":
+        engine.begin(label, cut.n)
+        return cls(ABSENT, engine=engine, handle=engine.partition(cut, Task.of(read)), n_partitions=cut.n)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pass may refer to an object that has chunks, but cannot start a pass of its own."""

@@ -6,10 +6,11 @@ from typing import Any
 from uuid import uuid4
 
 import dask
+import pandas as pd
 
 from diffdiff import progress
 from diffdiff.arrays import blocks
-from diffdiff.engines.engine import Engine
+from diffdiff.engines.engine import Cut, Engine
 from diffdiff.engines.local import Local, Store
 from diffdiff.engines.tasks import FAN_IN, Task, added
 
@@ -32,14 +33,14 @@ class _OnFrame(Engine):
     def count(self) -> int:
         return len(self._frame)
 
-    def _shuffled(self, columns: list[int], by: int | None, n: int) -> list[Any]:
-        names = [self.names[position] for position in columns]
+    def _shuffled(self, cut: Cut) -> list[Any]:
         # Under new names, this is never taken for an earlier fit's shuffle that is still being cancelled.
-        renamed = {name: uuid4().hex for name in names}
-        frame = self._frame[names].rename(columns=renamed)
-        if by is None or n == 1:
-            return frame.repartition(npartitions=n).to_delayed()
-        return frame.shuffle(renamed[names[by]], ignore_index=True, npartitions=n).to_delayed()
+        renamed = {self.names[at]: uuid4().hex for at in cut.columns}
+        frame = self._frame[list(renamed)].rename(columns=renamed)
+        frame = frame.map_partitions(pd.DataFrame.drop_duplicates) if cut.distinct else frame
+        if cut.by is None or cut.n == 1:
+            return frame.repartition(npartitions=cut.n).to_delayed()
+        return frame.shuffle(frame.columns[cut.by], ignore_index=True, npartitions=cut.n).to_delayed()
 
 
 class OnCluster(_OnFrame):
@@ -47,9 +48,9 @@ class OnCluster(_OnFrame):
         super().__init__(frame, cleanup, n_jobs)
         self._client = client
 
-    def partition(self, columns: list[int], by: int | None, n: int, task: Task) -> list[Any]:
+    def partition(self, cut: Cut, task: Task) -> list[Any]:
         read = dask.delayed(task.on_rows, pure=False)
-        return self._awaited(self._client.compute([read(rows) for rows in self._shuffled(columns, by, n)]))
+        return self._awaited(self._client.compute([read(rows) for rows in self._shuffled(cut)]))
 
     def keep(self, kept: list[Any], task: Task) -> list[Any]:
         return self._awaited(self._on_each(kept, task))
@@ -85,12 +86,10 @@ class OnCluster(_OnFrame):
 class WithoutClient(_OnFrame, Local):
     """Dask's threads shuffle through the disk."""
 
-    def partition(self, columns: list[int], by: int | None, n: int, task: Task) -> Store:
+    def partition(self, cut: Cut, task: Task) -> Store:
         store = Store(self.cleanup)
         put = dask.delayed(lambda number, rows: store.put(number, task.on_rows(rows)), pure=False)
         with dask.config.set(temporary_directory=self.folder()):
-            dask.compute(
-                [put(*each) for each in enumerate(self._shuffled(columns, by, n))], scheduler="threads"
-            )
-        progress.advance(n)
+            dask.compute([put(*each) for each in enumerate(self._shuffled(cut))], scheduler="threads")
+        progress.advance(cut.n)
         return store

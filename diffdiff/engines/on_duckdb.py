@@ -13,6 +13,7 @@ from joblib import effective_n_jobs
 
 from diffdiff import progress
 from diffdiff.engines.chunks import in_order
+from diffdiff.engines.engine import Cut
 from diffdiff.engines.local import Local, Store
 from diffdiff.engines.parquet_files import ParquetFiles
 from diffdiff.engines.tasks import Task
@@ -34,11 +35,12 @@ class DuckDB(Local):
         with _plainly():
             return self._relation.aggregate("count(*)").fetchall()[0][0]
 
-    def partition(self, columns: list[int], by: int | None, n: int, task: Task) -> Store:
-        chosen = ", ".join(f"#{position + 1} AS c{j}" for j, position in enumerate(columns))
-        key = "row_number() OVER ()" if by is None else f"hash(#{columns[by] + 1})"
-        ordered = self._relation.project(f"{chosen}, ({key} % {n})::INTEGER AS part").order("part")
-        names, store = [str(self.names[position]) for position in columns], Store(self.cleanup)
+    def partition(self, cut: Cut, task: Task) -> Store:
+        rows = self._relation.project(", ".join(f"#{at + 1} AS c{j}" for j, at in enumerate(cut.columns)))
+        rows = rows.distinct() if cut.distinct else rows
+        key = "row_number() OVER ()" if cut.by is None else f"hash(c{cut.by})"
+        ordered = rows.project(f"*, ({key} % {cut.n})::INTEGER AS part").order("part")
+        names, store = [str(self.names[at]) for at in cut.columns], Store(self.cleanup)
 
         def read(rows: pa.Table) -> bytes:
             return task.on_rows(rows if self._files is None else self._files.as_written(rows, names))
@@ -59,7 +61,9 @@ class DuckDB(Local):
         connection = self.cleanup.enter_context(duckdb.connect(config=limits))
         connection.execute("SET enable_progress_bar = false")  # it would write to standard output
         # Without `union_by_name`, later files would be cast to the types of the first, in silence.
-        return connection.read_parquet(files.pattern, union_by_name=True, hive_partitioning=files.are_several)
+        return connection.read_parquet(
+            files.pattern, union_by_name=True, hive_partitioning=files.have_columns_in_folders()
+        )
 
 
 def _partitions(batches: Any) -> Iterator[pa.Table]:

@@ -13,7 +13,7 @@ from pyspark import StorageLevel, TaskContext
 from pyspark.sql import functions
 
 from diffdiff import progress
-from diffdiff.engines.engine import Engine
+from diffdiff.engines.engine import Cut, Engine
 from diffdiff.engines.tasks import FAN_IN, Task, added
 
 _SCHEMA = "number long, packed binary"
@@ -34,11 +34,12 @@ class Spark(Engine):
     def count(self) -> int:
         return self._frame.count()
 
-    def partition(self, columns: list[int], by: int | None, n: int, task: Task) -> _Kept:
-        numbered = self._frame.toDF(*(f"c{position}" for position in range(len(self.names))))
-        frame = numbered.select(*(f"c{position}" for position in columns))
-        frame = frame.repartition(n) if by is None else frame.repartition(n, f"c{columns[by]}")
-        return self._kept(_Kept(frame, n), partial(_on_rows, task))
+    def partition(self, cut: Cut, task: Task) -> _Kept:
+        numbered = self._frame.toDF(*(f"c{at}" for at in range(len(self.names))))
+        frame = numbered.select(*(f"c{at}" for at in cut.columns))
+        frame = frame.distinct() if cut.distinct else frame
+        frame = frame.repartition(cut.n, *([] if cut.by is None else [frame.columns[cut.by]]))
+        return self._kept(_Kept(frame, cut.n), partial(_on_rows, task))
 
     def keep(self, kept: _Kept, task: Task) -> _Kept:
         return self._kept(kept, partial(_on_kept, task))

@@ -1,4 +1,4 @@
-"""Have an engine cut the rows into shards, and settle in a few passes what all of them must agree on."""
+"""Settle in a few passes what all shards must agree on: the levels, periods, cohorts and scales."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from diffdiff.data import reshape
 from diffdiff.data.adoption import cohorts_of_periods, from_first_treat
-from diffdiff.data.columns import Column, are_whole, encode
+from diffdiff.data.columns import are_whole
 from diffdiff.data.covariates import is_categorical, without_unused_levels
 from diffdiff.data.distinct import Distinct
 from diffdiff.data.encoding import Encoding
@@ -21,20 +20,13 @@ from diffdiff.data.reader import Elsewhere, Reader, W
 from diffdiff.data.reading import Wanted, typed
 from diffdiff.data.roles import Roles
 from diffdiff.data.row_wise import require_row_wise
-from diffdiff.data.shards import IDS, Agreed, Counts, ShardReader, SharedLevels, Tally, as_shard, settle
-from diffdiff.data.units import SomeUnits, read_units
+from diffdiff.data.shards import IDS, Agreed, Counts, ShardReader, SharedLevels, Tally, settle
+from diffdiff.data.units import read_units
 from diffdiff.engines.chunks import Chunks
-from diffdiff.engines.engine import Engine, HeldChunks
+from diffdiff.engines.engine import Engine
+from diffdiff.engines.partitioning import partitioned
 from diffdiff.engines.spread import Outline
-from diffdiff.errors import DataError, NeedsMemory, Notes, count, issue
-
-LARGE_CLUSTER = 8  # chunks' worth of rows
-
-Named = list[tuple[str, Hashable]]
-
-
-class CrossedClusters(DataError, NeedsMemory):
-    pass
+from diffdiff.errors import DataError, Notes, count
 
 
 @dataclass(frozen=True)
@@ -48,12 +40,7 @@ class Source(Elsewhere):
         require_row_wise(wanted.covariates)
         if (n_rows := self.engine.count()) == 0:
             raise DataError(NO_ROWS)
-        cluster = dict(wanted.named).get("cluster")
-        if cluster is not None and roles.unit is not None:
-            self._check_clusters(agreed, cluster, n_rows, notes)
-        shards = self._shards(
-            wanted.named, roles.unit if cluster is None else cluster, n_rows, "Partitioning"
-        )
+        shards = partitioned(self.engine, agreed, n_rows, notes)
         agreed = _with_labels(agreed, shards, notes)
         agreed = _with_usable_rows(agreed, shards, n_rows, notes)
         if roles.treatment is not None and not dose:
@@ -63,49 +50,6 @@ class Source(Elsewhere):
                 agreed, specimen=shards.split(agreed.readers).sum(ShardReader.own_specimen, "Covariates")
             )
         return Readers(shards.split(agreed.readers), agreed, notes)
-
-    def _shards(self, named: Named, by: Hashable, n_rows: int, label: str) -> Chunks[pd.DataFrame]:
-        names, n = list(dict.fromkeys(name for _, name in named)), -(-n_rows // reshape.CHUNK_ROWS)
-        columns, key = (
-            [self.engine.names.index(name) for name in names],
-            None if by is None else names.index(by),
-        )
-        return HeldChunks.of(self.engine, columns, key, n, partial(as_shard, named), label)
-
-    def _check_clusters(self, agreed: Agreed, cluster: Hashable, n_rows: int, notes: Notes) -> None:
-        """A unit in two clusters would be in two shards, and neither would know."""
-        unit = agreed.wanted.roles.unit
-        ids = self._shards([("unit", unit), ("cluster", cluster)], unit, n_rows, "Partitioning by unit")
-        crossing, largest = ids.sum(
-            lambda shard: _crossing(unit, shard[[unit, cluster]].dropna()), "Clusters"
-        )
-        if crossing.n:  # perhaps only in rows that cannot be used
-
-            def among_usable(shard: pd.DataFrame) -> SomeUnits:
-                columns = agreed.usable(shard, Tally()).playing("unit", "cluster")
-                return _crossing(unit, pd.DataFrame({each.name: each.values.array for each in columns}))[0]
-
-            whole = self._shards(agreed.wanted.named, unit, n_rows, "Partitioning by unit")
-            if (crossing := whole.sum(among_usable, "Clusters")).n:
-                raise CrossedClusters(
-                    f"The cluster column [{cluster}] changes within {crossing}. An engine keeps each unit "
-                    "with its cluster, so give each unit one, such as its first; or leave `cluster` out."
-                )
-        if largest > LARGE_CLUSTER * reshape.CHUNK_ROWS:
-            text = (
-                f"The largest cluster of [{cluster}] has up to {count(largest, 'row')}, which one process "
-                "must hold at once. If memory runs out, cluster on a finer column."
-            )
-            notes.add(text)
-            issue(text)  # now, as the fit may not come to an end
-
-
-def _crossing(unit: Hashable, ids: pd.DataFrame) -> tuple[SomeUnits, int]:
-    """The units that have several clusters, and the rows of the largest. `ids` has the two columns."""
-    if ids.empty:
-        return SomeUnits(0, ()), 0
-    units, cluster = read_units(Column("unit", unit, ids.iloc[:, 0]), len(ids)), encode(ids.iloc[:, 1])[0]
-    return units.describe(units.codes[units.changes(cluster)]), int(np.bincount(cluster).max())
 
 
 def _with_labels(agreed: Agreed, shards: Chunks[pd.DataFrame], notes: Notes) -> Agreed:

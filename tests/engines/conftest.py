@@ -1,0 +1,116 @@
+"""The real engines. Each is a function from a folder of Parquet files to what `fit` takes."""
+
+import logging
+import os
+import shutil
+import sys
+import tempfile
+import warnings
+from importlib.util import find_spec
+
+import pytest
+
+from tests.engines.spreading import CHUNK_ROWS
+
+
+def require(extra, *modules, program=None):
+    """Skip the test, unless all engines are asked for, as they are in CI."""
+    lacking = [name for name in ("cloudpickle", *modules) if find_spec(name) is None]
+    lacking += [program] if program and not shutil.which(program) else []
+    if lacking:
+        end = pytest.fail if os.environ.get("DIFFDIFF_ALL_ENGINES") else pytest.skip
+        end(f"the engine {extra} needs {', '.join(lacking)}: pip install '.[{extra}]'")
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr("diffdiff.data.reshape.CHUNK_ROWS", CHUNK_ROWS)
+
+
+@pytest.fixture
+def temporary(tmp_path, monkeypatch):
+    """The folder that temporary files go to."""
+    (folder := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    return folder
+
+
+@pytest.fixture
+def path():
+    require("duckdb", "duckdb")
+    return str
+
+
+@pytest.fixture
+def relation(path):
+    import duckdb
+
+    with duckdb.connect() as connection:
+        yield lambda folder: connection.read_parquet(f"{folder}/*.parquet", union_by_name=True)
+
+
+@pytest.fixture
+def dask_threads():
+    require("dask", "dask", "distributed")
+    from dask import dataframe
+
+    return dataframe.read_parquet
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    require("dask", "dask", "distributed")
+    from distributed import LocalCluster
+
+    options = {"dashboard_address": None, "silence_logs": logging.ERROR, "threads_per_worker": 1}
+    spills = str(tmp_path_factory.mktemp("workers"))
+    with LocalCluster(n_workers=2, host="127.0.0.1", local_directory=spills, **options) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with cluster.get_client() as client:
+        client.wait_for_workers(2, timeout=120)
+        yield client
+
+
+@pytest.fixture
+def dask(client, dask_threads):
+    return dask_threads
+
+
+@pytest.fixture(scope="session")
+def session(tmp_path_factory):
+    require("spark", "pyspark", program="java")
+    from pyspark.sql import SparkSession
+
+    settings = {
+        "spark.ui.enabled": False,
+        "spark.ui.showConsoleProgress": False,
+        "spark.sql.shuffle.partitions": 2,
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",  # small jobs gain nothing from more
+    }
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
+        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
+    with session:
+        yield session
+
+
+@pytest.fixture
+def spark(session):
+    return lambda folder: session.read.parquet(str(folder))
+
+
+@pytest.fixture(params=["path", "relation", "dask_threads", "dask", "spark"])
+def engine(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(params=["path", "dask", "spark"])
+def each_adapter(request):
+    return request.getfixturevalue(request.param)

@@ -1,0 +1,147 @@
+"""Every engine gives the results of a fit in memory."""
+
+import io
+import pickle
+import re
+import sys
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.exceptions import NotFittedError
+
+import diffdiff as dd
+from diffdiff import progress
+from tests.engines.spreading import assert_as_in_memory, assert_equal, each_of_five, in_memory, make, written
+from tests.helpers import has_note, refused, saying, simulate
+from tests.same_data import MONTHS, periods_as
+from tests.test_progress import Terminal
+
+
+@pytest.fixture
+def untidy():
+    """With gaps, a rare cohort and level that most chunks lack, and units that are treated throughout."""
+    df = simulate().sample(frac=0.93, random_state=0).sort_index()
+    df.loc[df.id.isin([5, 6]), "g"], df.loc[df.id == 9, "g"] = 5, 1
+    df.loc[df.id % 40 == 7, "region"] = "east"
+    return df.assign(y=df.y.mask(df.index % 97 == 0))
+
+
+@each_of_five
+def test_each_estimator_on_each_engine(untidy, tmp_path, engine, cls, monkeypatch, request):
+    if "spark" in request.node.name:  # there each chunk costs seconds
+        monkeypatch.setattr("diffdiff.data.reshape.CHUNK_ROWS", 450)
+    covariates = ["x", "xt"] if cls is dd.CallawaySantAnna else ["xt", "region"]
+    estimator = make(cls, covariates=covariates, weights="w", cluster="state")
+    assert has_note(
+        assert_as_in_memory(estimator, untidy, engine(written(untidy, tmp_path))), "[y] is missing in"
+    )
+
+
+def test_draws_do_not_depend_on_the_partitioning(df, tmp_path, each_adapter, monkeypatch):
+    estimator, df = (
+        make(dd.CallawaySantAnna, n_bootstrap=199, random_state=1),
+        df.assign(id="u" + df.id.astype(str)),
+    )
+    expected = in_memory(estimator, df)
+    assert expected.se != in_memory(make(dd.CallawaySantAnna), df).se
+    for n_files, n_rows in ((2, 2**20), (5, 200)):
+        monkeypatch.setattr("diffdiff.data.reshape.CHUNK_ROWS", n_rows)
+        results = estimator.fit(each_adapter(written(df, tmp_path, n_files, seed=n_files))).results_
+        assert_equal(results, expected)
+        np.testing.assert_allclose(results.group_time.band, expected.group_time.band, rtol=1e-9)
+
+
+def test_odd_names_and_the_types_of_a_warehouse(df, tmp_path, each_adapter):
+    names = {"y": 'log(pay) "$"', "id": "user.id", "t": "a`b", "g": "x'; DROP TABLE t; --", "w": "part"}
+    given = periods_as(list(MONTHS.to_timestamp().date))(df).assign(id=df.id + 2**60)
+    given = given.assign(w=df.w.map(lambda w: Decimal(f"{w:.2f}")), unused=None).rename(columns=names)
+    roles = dict(zip(["outcome", "unit", "time", "first_treat", "weights"], names.values(), strict=True))
+    assert_as_in_memory(dd.SunAbraham(**roles), given, each_adapter(written(given, tmp_path)))
+
+
+def test_categories_that_differ_between_files(df, tmp_path, engine):
+    for t, part in df.groupby("t"):
+        part = part[part.region != ["north", "south", "west"][t % 3]]
+        part.astype({"id": str}).astype({"id": "category", "region": "category"}).to_parquet(
+            tmp_path / f"{t}.parquet", index=False
+        )
+    estimator = make(dd.TwoWayFixedEffects, covariates="~ xt:region")
+    whole = pd.concat(map(pd.read_parquet, tmp_path.glob("*.parquet"))).astype({"id": str, "region": str})
+    results, expected = estimator.fit(engine(tmp_path)).results_, in_memory(estimator, whole)
+    assert [results.att, results.se, results.n_obs] == pytest.approx(
+        [expected.att, expected.se, expected.n_obs], 1e-9
+    )
+
+
+def test_rows_without_ids_and_results_that_add_up_in_a_tree(df, tmp_path, each_adapter, monkeypatch, request):
+    if (name := request.node.callspec.params["each_adapter"]) != "path":
+        monkeypatch.setattr(f"diffdiff.engines.on_{name}.FAN_IN", 2)
+    estimator = make(dd.CallawaySantAnna, unit=None, panel=False)
+    assert_as_in_memory(estimator, df, each_adapter(written(df, tmp_path)))
+
+
+def test_more_chunks_than_clusters(df, tmp_path, each_adapter):
+    df = df.assign(state=df.state % 2)
+    estimator = make(dd.TwoWayFixedEffects, cluster="state")
+    assert_as_in_memory(estimator, df, each_adapter(written(df, tmp_path)))
+
+
+def test_a_fault_in_a_chunk_arrives_as_a_data_error(df, tmp_path, each_adapter):
+    twice = pd.concat([df, df[(df.id == 77) & (df.t == 2)]])
+    with refused("[id]", "(77, 2)", "panel=False", "4 chunks"):
+        make(dd.CallawaySantAnna).fit(each_adapter(written(twice, tmp_path)))
+
+
+def test_each_pass_shows_its_progress(df, tmp_path, each_adapter, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    make(dd.CallawaySantAnna).fit(each_adapter(written(df, tmp_path)))
+    shown = dict(re.findall(r"Pass (\d): (\w+)", sys.stderr.getvalue()))
+    assert (shown["1"], shown["2"], shown["7"], len(shown)) == ("Partitioning", "Reading", "Scores", 7)
+
+
+def test_other_estimators_never_collect_the_rows(df, tmp_path, engine):
+    data = engine(written(df, tmp_path))
+    for other in (
+        make(dd.WooldridgeDiD),
+        make(dd.StackedDiD),
+        dd.BySubgroup(make(dd.SunAbraham), by="region"),
+    ):
+        with pytest.raises(ValueError, match=saying("CallawaySantAnna", "collect them with")):
+            other.fit(data)
+
+
+@each_of_five
+def test_a_fit_is_stored_without_its_engine(df, tmp_path, relation, cls):
+    estimator = make(cls).fit(relation(written(df, tmp_path)))
+    stored = pickle.dumps(estimator)
+    assert b"duckdb" not in stored and b"engines" not in stored
+    assert_equal((again := pickle.load(io.BytesIO(stored))).results_, estimator.results_)
+    with refused("engine", "`score`", "in memory"):
+        again.score(df)
+
+
+def test_nothing_is_kept_by_row(df, tmp_path, path):
+    estimator = make(dd.TwoWayFixedEffects).fit(df).fit(path(written(df, tmp_path)))
+    with pytest.raises(NotFittedError, match="in memory"):
+        _ = estimator.residuals_
+
+
+def test_dask_with_the_unit_as_its_index(df, dask_threads):
+    from dask import dataframe
+
+    assert_as_in_memory(make(dd.SunAbraham), df, dataframe.from_pandas(df.set_index("id"), npartitions=3))
+
+
+def test_a_worker_with_another_version_is_refused(df, tmp_path, dask, monkeypatch):
+    monkeypatch.setattr(dd, "__version__", "0.0.1")
+    with pytest.raises(ImportError, match=r"Install 0\.0\.1 there"):
+        make(dd.SunAbraham).fit(dask(written(df, tmp_path)))
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cloudpickle", None)
+    with pytest.raises(ImportError, match=re.escape("diffdiff[duckdb]")):
+        make(dd.SunAbraham).fit("panel.parquet")

@@ -1,0 +1,142 @@
+"""A lost worker changes nothing, and a fit that fails or is interrupted leaves nothing behind."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import diffdiff as dd
+from diffdiff import progress
+from diffdiff.engines.engine import Engine
+from tests.engines.spreading import assert_equal, in_memory, make, tables, written
+
+
+def during(number, monkeypatch, act):
+    """Act once, when the pass with this number has done its first partition. Gives the list of acts."""
+    passes, acts, begin, advance = [], [], Engine.begin, progress.advance
+
+    def advancing(amount):
+        if len(passes) == number and not acts:
+            acts.append(passes[-1])
+            act()
+        advance(amount)
+
+    monkeypatch.setattr(Engine, "begin", lambda self, label, n: (passes.append(label), begin(self, label, n)))
+    monkeypatch.setattr(progress, "advance", advancing)
+    return acts
+
+
+@pytest.mark.parametrize(("number", "label"), [(1, "Partitioning"), (9, "Propensity scores")])
+def test_a_dask_worker_that_is_killed_changes_nothing(df, tmp_path, dask, client, monkeypatch, number, label):
+    estimator = make(dd.CallawaySantAnna, covariates=["x"], n_bootstrap=99, random_state=0)
+    data, pids = dask(written(df, tmp_path)), client.run(os.getpid)
+    undisturbed = estimator.fit(data).results_
+
+    def kill():
+        held = client.has_what()
+        fullest = max(held, key=lambda worker: len(held[worker]))
+        assert held[fullest]
+        os.kill(pids[fullest], signal.SIGKILL)
+
+    acts = during(number, monkeypatch, kill)
+    results = estimator.fit(data).results_
+    assert acts == [label]
+    assert set(client.run(os.getpid).values()) != set(pids.values())
+    assert all(ours.equals(theirs) for ours, theirs in zip(tables(results), tables(undisturbed), strict=True))
+    assert_equal(results, in_memory(estimator, df))
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 60
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return condition()
+
+
+@pytest.fixture
+def leftovers(request, engine, temporary):
+    """A function that lists what a fit has left: here, and with the engine."""
+    name = request.node.callspec.params["engine"]
+
+    def found():
+        opened = [os.readlink(each) for each in Path("/proc/self/fd").glob("*") if each.exists()]
+        left = [*temporary.iterdir(), *(each for each in opened if each.startswith(str(temporary)))]
+        if name == "dask":
+            left += request.getfixturevalue("cluster").scheduler.tasks
+        if name == "spark":
+            left += request.getfixturevalue("session").sparkContext._jsc.getPersistentRDDs()
+        return left
+
+    return found
+
+
+def assert_unfitted(estimator):
+    assert [name for name in vars(estimator) if name.endswith("_")] == []
+
+
+def test_a_failed_fit_leaves_nothing(df, tmp_path, engine, leftovers):
+    estimator = make(dd.SunAbraham).fit(df)
+    with pytest.raises(dd.DataError) as caught:  # which keeps the fit's frames alive
+        estimator.fit(engine(written(pd.concat([df, df[:1]]), tmp_path)))
+    assert eventually(lambda: not leftovers()), (leftovers(), caught)
+    assert_unfitted(estimator)
+
+
+def test_an_interrupted_fit_leaves_nothing(df, tmp_path, engine, leftovers, monkeypatch):
+    estimator, begin, held = make(dd.TwoWayFixedEffects).fit(df), Engine.begin, []
+
+    def interrupted(self, label, n):
+        if label == "Checking":
+            held.extend(leftovers())
+            raise KeyboardInterrupt
+        begin(self, label, n)
+
+    monkeypatch.setattr(Engine, "begin", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        estimator.fit(engine(written(df, tmp_path)))
+    assert held or not Path("/proc").exists()
+    assert eventually(lambda: not leftovers()), (leftovers(), caught)
+    assert_unfitted(estimator)
+
+
+def test_a_warning_that_is_an_error_leaves_nothing(df):
+    estimator = make(dd.TwoWayFixedEffects)
+    with warnings.catch_warnings(action="error"), pytest.raises(dd.DiDWarning):
+        estimator.fit(df)
+    assert_unfitted(estimator)
+
+
+ENDLESS = """
+import duckdb, diffdiff as dd
+from diffdiff.engines.engine import Engine
+Engine.begin = lambda *_: print("begun", flush=True)
+slow = "hash(repeat('a', range % 999))"
+rows = duckdb.sql(f"SELECT range // 9 AS id, range % 9 AS t, 5 AS g, {slow} AS y FROM range(50000000)")
+try:
+    dd.SunAbraham(outcome="y", unit="id", time="t", first_treat="g").fit(rows)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
+def test_ctrl_c_inside_a_duckdb_query(path, temporary):
+    environment = os.environ | {"TMPDIR": str(temporary)}
+    code = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n{ENDLESS}"
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, text=True, env=environment, cwd=temporary
+    ) as process:
+        try:
+            assert process.stdout.readline() == "begun\n"
+            time.sleep(0.5)
+            process.send_signal(signal.SIGINT)
+            assert "interrupted" in process.communicate(timeout=60)[0]
+        finally:
+            process.kill()
+    assert list(temporary.iterdir()) == []

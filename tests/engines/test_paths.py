@@ -1,0 +1,133 @@
+"""Parquet files by their path, in `fit` and on the command line."""
+
+import json
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import diffdiff as dd
+from diffdiff.cli.main import main
+from diffdiff.engines.engine import Engine
+from tests.engines.spreading import assert_as_in_memory, in_memory, make, written
+from tests.helpers import ROLES, refused
+from tests.test_cli import flags
+
+pytestmark = pytest.mark.usefixtures("path")
+
+
+@pytest.fixture
+def estimator():
+    return make(dd.CallawaySantAnna)
+
+
+def test_a_file_a_glob_and_a_folder(df, tmp_path, estimator):
+    folder = written(df, tmp_path)
+    Path(folder, "_SUCCESS").touch()
+    df.to_parquet(odd := tmp_path / "it's [1].parquet")
+    df[:12].to_parquet(tmp_path / "it's 1.parquet")
+    for data in (folder, Path(folder), f"{folder}/*.parquet", odd):
+        assert_as_in_memory(estimator, df, data)
+
+
+def test_a_column_in_the_names_of_folders(df, tmp_path, estimator):
+    df.to_parquet(tmp_path / "weeks", partition_cols=["t"])
+    assert_as_in_memory(estimator, df, tmp_path / "weeks")
+
+
+def test_a_folder_above_the_data_is_no_column(df, tmp_path, estimator):
+    (above := tmp_path / "g=1").mkdir()
+    df.to_parquet(above / "one.parquet")
+    assert_as_in_memory(estimator, df, above / "one.parquet")
+    assert_as_in_memory(estimator, df, written(df, above))
+    df.to_parquet(above / "weeks", partition_cols=["t"])
+    with refused("[g]", "Rename"):
+        estimator.fit(above / "weeks")
+
+
+def test_files_with_other_types_and_orders(df, tmp_path, estimator):
+    df = df.assign(y=df.y.mask(df.t == 1, df.y.round()))
+    df[df.t == 1].astype({"y": int}).to_parquet(tmp_path / "a.parquet")
+    df[df.t > 1].iloc[:, ::-1].to_parquet(tmp_path / "b.parquet")
+    assert_as_in_memory(estimator, df, tmp_path)
+
+
+def test_files_that_cannot_be_read(df, tmp_path, estimator):
+    with refused("no Parquet file", "*.parquet"):
+        estimator.fit(tmp_path / "*.parquet")
+    df.to_csv(tmp_path / "panel.csv")
+    with refused("not a Parquet file", "read_table"):
+        estimator.fit(tmp_path / "panel.csv")
+    Path(folder := written(df, tmp_path), "9.parquet").write_bytes(b"PAR1 and no more")
+    with refused("DuckDB cannot read", "9.parquet"):
+        estimator.fit(folder)
+
+
+def test_files_with_other_ordered_categories(df, tmp_path, estimator):
+    for name, part in df.groupby(df.t > 3):
+        part.assign(t=pd.Categorical(part.t.astype(str), ordered=True)).to_parquet(
+            tmp_path / f"{name}.parquet"
+        )
+    with refused("[t]", "lacks the categories"):
+        estimator.fit(tmp_path)
+
+
+@pytest.fixture
+def command(capsys, monkeypatch):
+    """Gives the JSON or None, standard error, and whether an engine ran."""
+    monkeypatch.setattr("diffdiff.cli.large.MOST_ROWS", 500)
+    passes, begin = [], Engine.begin
+    monkeypatch.setattr(Engine, "begin", lambda *arguments: passes.append(begin(*arguments)))
+
+    def command(file, status=0, **options):
+        passes.clear()
+        assert main(["fit", str(file), *flags(ROLES | options), "--json"]) == status
+        out, err = capsys.readouterr()
+        return json.loads(out) if out else None, err, bool(passes)
+
+    return command
+
+
+def test_the_command_reads_large_files_in_chunks(df, tmp_path, command):
+    options, folder = {"covariates": "~ x + C(region)", "cluster": "state"}, written(df, tmp_path)
+    df.to_parquet(tmp_path / "large.parquet")
+    expected = in_memory(make(dd.CallawaySantAnna, **options), df)
+    for file in (tmp_path / "large.parquet", folder, f"{folder}/*.parquet"):
+        shown, _, on_engine = command(file, **options)
+        assert [shown["att"], shown["se"]] == pytest.approx([expected.att, expected.se], rel=1e-9)
+        assert on_engine
+    df[:480].to_parquet(tmp_path / "small.parquet")
+    assert not command(tmp_path / "small.parquet")[2]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"base_estimator": "SunAbraham", "by": "eligible"}, "Only the `fit` of"),
+        ({"survey_weights": "w"}, "`survey`"),
+        ({"outcome": "Y"}, "[Y] must be spelt"),
+    ],
+)
+def test_one_file_is_read_whole_where_an_engine_cannot_serve(df, tmp_path, capsys, command, options, cause):
+    df.to_parquet(file := tmp_path / "large.parquet")
+    more = ["--estimator", "BySubgroup"] * ("by" in options)
+    for data, status in ((file, 0), (written(df, tmp_path), 2)):
+        assert main(["fit", str(data), *flags(ROLES | options), *more]) == status
+        said = capsys.readouterr().err
+        assert cause in said
+        assert ("Reading all 960 rows into memory" in said) == (status == 0)
+
+
+def test_one_file_is_read_whole_without_duckdb(df, tmp_path, command, monkeypatch):
+    df.to_parquet(file := tmp_path / "large.parquet")
+    monkeypatch.setitem(sys.modules, "cloudpickle", None)
+    assert "diffdiff[duckdb]" in command(file)[1]
+
+
+def test_a_name_that_is_not_in_the_files(df, tmp_path, command):
+    df.to_parquet(file := tmp_path / "large.parquet")
+    for data in (file, written(df, tmp_path)):
+        assert command(data, status=2, weights="wage")[1].startswith(
+            "error: The column [wage] is not in the file"
+        )
