@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot
 
+from tests.engines.conftest import require
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -26,6 +28,8 @@ def blocks(page, language):
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
 def test_examples(page, capsys):
+    if page.name == "large-data.md":
+        require("duckdb", "duckdb")
     exec("\n".join(blocks(page, "python")), {})
     printed = capsys.readouterr().out
     assert printed

@@ -1,5 +1,6 @@
 """A DuckDB relation, or Parquet files read through DuckDB. It sorts the rows by partition, out of core."""
 
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from itertools import groupby, pairwise
@@ -84,8 +85,8 @@ def _plainly() -> Iterator[None]:
     """DuckDB's errors as the package's, and Ctrl-C as itself."""
     try:
         yield
-    except (duckdb.Error, RuntimeError) as error:
-        if isinstance(error, duckdb.InterruptException) or isinstance(error.__cause__, KeyboardInterrupt):
+    except (duckdb.Error, RuntimeError, OSError) as error:  # Arrow passes a stream's errors on as OSError
+        if re.match("Query interrupted|INTERRUPT", str(error)):
             raise KeyboardInterrupt from None
         if not isinstance(error, duckdb.Error):
             raise
