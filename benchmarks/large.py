@@ -27,7 +27,7 @@ from diffdiff.engines.engine import Engine
 
 N_PERIODS, SMALL, LARGE = 20, 20_000_000, 200_000_000
 LIMIT = 2  # GB resident, beyond which a fit on DuckDB is ended
-PATIENCE = 900  # seconds
+PATIENCE = 600  # seconds
 ROLES = {"outcome": "outcome", "unit": "unit", "time": "time", "first_treat": "first_treat"}
 ADJUSTED = {"covariates": ["x"], "cluster": "market", "n_bootstrap": 999, "random_state": 0}
 FITS = {

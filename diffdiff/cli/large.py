@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from diffdiff.cli.request import Note, Request
+from diffdiff.data.frames import ON_ENGINES
 from diffdiff.engines.opening import opened
 from diffdiff.errors import DataError, NeedsMemory, Notes, count
 from diffdiff.files.faults import reading
@@ -55,8 +56,12 @@ def _fit(request: Request, build: Callable[[dict[str, Any]], Any]) -> Any:
             raise NeedsMemory(
                 f"To be read in chunks, [{name}] must be spelt as in the file: [{names[position]}]."
             )
+    if not getattr(estimator := build(request.resolved(names)), "_adds_up", False):
+        raise NeedsMemory(
+            f"Only {ON_ENGINES} read Parquet in chunks. The others take one file that fits in memory."
+        )
     with _ended_by_sigterm():
-        return build(request.resolved(names)).fit(request.path)
+        return estimator.fit(request.path)
 
 
 def _count_rows(path: str) -> int:

@@ -45,7 +45,8 @@ class Distinct:
     @property
     def column(self) -> Column:
         """With a row for each label."""
-        return Column(self.role, self.name, pd.Series(self.labels, dtype=self.dtype))
+        values = pd.array(self.labels) if self.dtype is None else self.labels  # integers stay so beside a gap
+        return Column(self.role, self.name, pd.Series(values, dtype=self.dtype))
 
     def meaning(self, values: Any) -> dict[Any, Any]:
         """From a value for each row of `column`."""

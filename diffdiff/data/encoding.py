@@ -74,7 +74,8 @@ class Encoding(Covariates):
                 raise column.error(f"{problem} Leave those rows out, or recode them as {examples(levels)}.")
             notes.warn(f"The {column} {problem} They were predicted as {examples(levels[:1])}.")
             position[new] = 0
-        return column.holding(pd.Categorical.from_codes(position[codes], levels))
+        is_ordered = is_categorical(column) and column.values.cat.ordered
+        return column.holding(pd.Categorical.from_codes(position[codes], levels, is_ordered))
 
     def _in_known_range(self, column: Column, notes: Notes) -> Column:
         values, (low, high) = column.values.to_numpy(), self.ranges[column.name]

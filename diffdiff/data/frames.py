@@ -112,7 +112,11 @@ def _likeness(a: Hashable, b: Hashable) -> float:
 
 def _wrap(df: Any) -> Any:
     if (engine := engine_of(df)) is not None:
-        collect = "diffdiff.read_table(path)" if isinstance(df, str | os.PathLike) else _COLLECTING[engine]
+        collect = (
+            "diffdiff.read_table(file) or pandas.read_parquet(folder)"
+            if isinstance(df, str | os.PathLike)
+            else _COLLECTING[engine]
+        )
         raise NeedsMemory(
             f"This takes a pandas, Polars or Arrow frame; got {type(df).__name__}. Only the `fit` of "
             f"{ON_ENGINES} reads files and engines. If the rows fit in memory, collect them with {collect}."
@@ -122,7 +126,10 @@ def _wrap(df: Any) -> Any:
         isinstance(frame, nw.LazyFrame) and frame.implementation.is_polars()
     ):
         return frame
-    raise ParameterError(f"`fit` takes a pandas, Polars or Arrow frame; got {type(df).__name__}.")
+    raise ParameterError(
+        f"`fit` takes a pandas, Polars or Arrow frame; got {type(df).__name__}. Some estimators also take a "
+        "DuckDB relation, a Dask or Spark frame, or one path or glob of Parquet files."
+    )
 
 
 def _series(frame: Any, name: Hashable) -> pd.Series:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffdiff.arrays import Ints, sorting
+from diffdiff.arrays import Ints, Keys, sorting
 from diffdiff.data.adoption import Cohorts, cohort_by_label, first_treated_periods
-from diffdiff.data.columns import Column, encode, label_ranks
+from diffdiff.data.columns import Column, encode, is_number, label_ranks
 from diffdiff.data.distinct import look_up, recoded
 from diffdiff.data.encoding import Encoding
 from diffdiff.data.frames import Table
@@ -17,7 +17,7 @@ from diffdiff.data.periods import Timeline
 from diffdiff.data.reader import Reader
 from diffdiff.data.reading import Usable, Wanted, usable_rows
 from diffdiff.data.specimen import Specimen
-from diffdiff.errors import Notes
+from diffdiff.errors import DataError, Notes
 
 IDS = "unit", "cluster", "absorb"
 
@@ -44,6 +44,21 @@ class Tally(Notes):
 def settle(counts: Counts, notes: Notes) -> None:
     for (judge, subject, _), totals in counts.items():
         judge(notes, subject, *totals)
+
+
+def partition_keys(ids: pd.Series) -> Keys:
+    """Equal ids get equal keys, whatever their type. Others may too."""
+    codes, labels = pd.factorize(ids, use_na_sentinel=False)
+    labels = pd.Index(np.asarray(labels), tupleize_cols=False)
+    if isinstance(labels, pd.DatetimeIndex):
+        labels = pd.Index(labels.as_unit("s").asi8)
+    if labels.dtype.kind in "biuf":
+        return pd.util.hash_array(labels.to_numpy(float) + 0.0).take(codes)
+    keys = pd.util.hash_array(labels.map(str, na_action="ignore").to_numpy(object), categorize=False)
+    if labels.inferred_type != "string":
+        numbers = np.flatnonzero([is_number(label) for label in labels])
+        keys[numbers] = pd.util.hash_array(labels[numbers].to_numpy(float) + 0.0)
+    return keys.take(codes)
 
 
 def as_shard(named: list[tuple[str, Hashable]], rows: Any) -> list[pd.DataFrame]:
@@ -74,9 +89,13 @@ def _left_in_arrow(rows: Any, named: list[tuple[str, Hashable]]) -> dict[Hashabl
     """The columns that would become a Python object for each row, which is slow to store and to read."""
     from pyarrow import types
 
-    ids, columns = {name for role, name in named if role in IDS}, {}
+    roles, columns = set(named), {}
     for name, values in zip(rows.column_names, rows.columns, strict=True):
-        if types.is_decimal(values.type) and name not in ids:
+        if types.is_interval(values.type):
+            raise DataError(f"The column [{name}] holds intervals. Convert it to numbers or dates.")
+        if types.is_dictionary(values.type) and not values.type.ordered and ("covariate", name) not in roles:
+            values = values.cast(values.type.value_type)
+        if types.is_decimal(values.type) and not any((role, name) in roles for role in IDS):
             columns[name] = values.cast("string").cast("float64").to_pandas()  # the direct cast rounds twice
         elif any(test(values.type) for test in (types.is_string, types.is_large_string, types.is_date)):
             columns[name] = pd.Series(pd.arrays.ArrowExtensionArray(values))
@@ -99,6 +118,7 @@ class Agreed:
     missing: str
     dose: bool
     post: Mapping[Any, float] | None = None  # where it holds two other labels than 0 and 1
+    not_boolean: frozenset[Hashable] = frozenset()  # the covariates that have another type in some shard
     encoding: Encoding | None = None  # with the levels of the usable rows, if those are fewer
     n_rows: int = 0
     weight_scale: float | None = None
@@ -119,7 +139,11 @@ class Agreed:
     def _mended(self, column: Column) -> Column:
         if column.role == "post" and self.post is not None:
             return column.holding(recoded(column, self.post))
-        is_labels = column.role == "covariate" and self.wanted.covariates.times_in_c(column.name)
+        if column.role != "covariate":
+            return column
+        is_labels = self.wanted.covariates.times_in_c(column.name)
+        if not is_labels and column.values.dtype == bool and column.name in self.not_boolean:
+            return column.holding(column.values.astype(float))
         if is_labels and column.values.dtype.kind == "f":
             return column.holding(column.values.mask(np.isinf(column.values.to_numpy(float, na_value=0))))
         return column

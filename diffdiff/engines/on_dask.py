@@ -7,9 +7,11 @@ from uuid import uuid4
 
 import dask
 import pandas as pd
+from dask.dataframe.utils import make_meta
 
 from diffdiff import progress
 from diffdiff.arrays import blocks
+from diffdiff.data.shards import partition_keys
 from diffdiff.engines.engine import Cut, Engine
 from diffdiff.engines.local import Local, Store
 from diffdiff.engines.tasks import FAN_IN, Task, added
@@ -26,8 +28,8 @@ def open_dask(frame: Any, cleanup: ExitStack, n_jobs: int | None) -> Engine:
 class _OnFrame(Engine):
     def __init__(self, frame: Any, cleanup: ExitStack, n_jobs: int | None) -> None:
         super().__init__(cleanup, n_jobs)
-        is_named = frame.index.name is not None and frame.index.name not in frame.columns
-        self._frame = frame.reset_index() if is_named else frame
+        levels = [name for name in make_meta(frame).index.names if name is not None]
+        self._frame = frame.reset_index() if levels and set(levels).isdisjoint(frame.columns) else frame
         self.names = list(self._frame.columns)
 
     def count(self) -> int:
@@ -40,7 +42,13 @@ class _OnFrame(Engine):
         frame = frame.map_partitions(pd.DataFrame.drop_duplicates) if cut.distinct else frame
         if cut.by is None or cut.n == 1:
             return frame.repartition(npartitions=cut.n).to_delayed()
-        return frame.shuffle(frame.columns[cut.by], ignore_index=True, npartitions=cut.n).to_delayed()
+        keyed = frame.map_partitions(_with_key, frame.columns[cut.by])
+        return keyed.shuffle("key", ignore_index=True, npartitions=cut.n)[list(frame.columns)].to_delayed()
+
+
+def _with_key(rows: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Dask's own hash of an id depends on its type, which may differ between partitions."""
+    return rows.assign(key=partition_keys(rows[name]))
 
 
 class OnCluster(_OnFrame):

@@ -1,8 +1,10 @@
 """A DuckDB relation, or Parquet files read through DuckDB. It sorts the rows by partition, out of core."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager
+from contextvars import copy_context
 from itertools import groupby, pairwise
 from operator import itemgetter
 from typing import Any
@@ -11,12 +13,13 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 from joblib import effective_n_jobs
+from pyarrow import compute
 
 from diffdiff import progress
 from diffdiff.engines.chunks import in_order
 from diffdiff.engines.engine import Cut
 from diffdiff.engines.local import Local, Store
-from diffdiff.engines.parquet_files import ParquetFiles
+from diffdiff.engines.parquet_files import ParquetFiles, Restore
 from diffdiff.engines.tasks import Task
 from diffdiff.errors import DataError
 
@@ -30,7 +33,7 @@ class DuckDB(Local):
         self._files = None if isinstance(data, duckdb.DuckDBPyRelation) else ParquetFiles(data)
         with _plainly():
             self._relation = data if self._files is None else self._read(self._files)
-        self.names = list(self._relation.columns)
+            self.names = list(self._relation.columns)
 
     def count(self) -> int:
         with _plainly():
@@ -42,15 +45,35 @@ class DuckDB(Local):
         key = "row_number() OVER ()" if cut.by is None else f"hash(c{cut.by})"
         ordered = rows.project(f"*, ({key} % {cut.n})::INTEGER AS part").order("part")
         names, store = [str(self.names[at]) for at in cut.columns], Store(self.cleanup)
+        restoring = [self._files.restoring(name) if self._files else None for name in names]
 
         def read(rows: pa.Table) -> bytes:
-            return task.on_rows(rows if self._files is None else self._files.as_written(rows, names))
+            columns = map(_as_meant, names, rows.columns, restoring)
+            return task.on_rows(pa.table(list(columns), rows.column_names))
 
-        with _plainly(), closing(ordered.to_arrow_reader(_BATCH)) as batches:
-            for number, packed in enumerate(in_order(read, _partitions(batches), self.n_jobs, lazily=True)):
-                store.put(number, packed)
-                progress.advance(1)
+        def fill() -> None:
+            with _plainly(), closing(ordered.to_arrow_reader(_BATCH)) as batches:
+                for number, packed in enumerate(
+                    in_order(read, _partitions(batches), self.n_jobs, lazily=True)
+                ):
+                    store.put(number, packed)
+                    progress.advance(1)
+
+        self._interruptibly(fill)
         return store
+
+    def _interruptibly(self, work: Callable[[], None]) -> None:
+        """While DuckDB sorts for a stream, only its connection can stop it. A relation does not give that."""
+        if self._files is None:
+            work()
+            return
+        with ThreadPoolExecutor(1) as pool:
+            done = pool.submit(copy_context().run, work)
+            try:
+                done.result()
+            finally:
+                while wait([done], timeout=0.05).not_done:
+                    self._connection.interrupt()
 
     def _read(self, files: ParquetFiles) -> Any:
         threads = max(effective_n_jobs(self.n_jobs), 2)
@@ -59,12 +82,27 @@ class DuckDB(Local):
             "memory_limit": f"{MEGABYTES * threads}MB",
             "temp_directory": self.folder(),
         }
-        connection = self.cleanup.enter_context(duckdb.connect(config=limits))
+        self._connection = connection = self.cleanup.enter_context(duckdb.connect(config=limits))
         connection.execute("SET enable_progress_bar = false")  # it would write to standard output
         # Without `union_by_name`, later files would be cast to the types of the first, in silence.
         return connection.read_parquet(
-            files.pattern, union_by_name=True, hive_partitioning=files.have_columns_in_folders()
+            files.patterns, union_by_name=True, hive_partitioning=files.have_columns_in_folders()
         )
+
+
+def _as_meant(name: str, values: Any, restore: Restore | None) -> Any:
+    """An ENUM has an order, and the date 'infinity' means never. Arrow knows neither."""
+    kind = values.type
+    if pa.types.is_dictionary(kind):
+        return values.cast(pa.dictionary(kind.index_type, kind.value_type, ordered=True))
+    if pa.types.is_date32(kind) or pa.types.is_timestamp(kind):
+        numbers, infinity = values.cast(f"int{kind.bit_width}"), 2 ** (kind.bit_width - 1) - 1
+        if compute.min(numbers).as_py() == -infinity:
+            raise DataError(
+                f"The column [{name}] holds '-infinity'. Give a date before the first period instead."
+            )
+        values = compute.if_else(compute.equal(numbers, infinity), None, values)
+    return values if restore is None else restore(values.combine_chunks())
 
 
 def _partitions(batches: Any) -> Iterator[pa.Table]:

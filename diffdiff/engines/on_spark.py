@@ -15,6 +15,7 @@ from pyspark.sql import functions
 from diffdiff import progress
 from diffdiff.engines.engine import Cut, Engine
 from diffdiff.engines.tasks import FAN_IN, Task, added
+from diffdiff.errors import DataError
 
 _SCHEMA = "number long, packed binary"
 
@@ -29,6 +30,10 @@ class _Kept(NamedTuple):
 class Spark(Engine):
     def __init__(self, frame: Any, cleanup: ExitStack, n_jobs: int | None) -> None:
         super().__init__(cleanup, n_jobs)
+        if frame.isStreaming:
+            raise DataError(
+                "The data are a stream, and a fit reads them several times. Write them to a table first."
+            )
         self._frame, self.names = frame, list(frame.columns)
 
     def count(self) -> int:

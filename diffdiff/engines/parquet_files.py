@@ -1,86 +1,143 @@
-"""The Parquet files that a path names, and the pandas types in them that DuckDB does not know."""
+"""The Parquet files that a path names, and what their schemas say that DuckDB would pass over."""
 
 import glob
 import os
 import re
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from pyarrow import compute, parquet
+from pyarrow import compute, parquet, types
 
+from diffdiff.data.frames import NO_ROWS
 from diffdiff.errors import DataError, examples
+
+Restore = Callable[[pa.Array], pa.Array]
 
 
 class ParquetFiles:
-    """A file, a folder with its subfolders, or a glob. An address goes to DuckDB as it is."""
+    """A file, a folder with its subfolders, or a glob. An address goes to DuckDB as it is, unchecked."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._given = given = os.path.expanduser(os.fspath(path))
-        self.pattern = glob.escape(given) if os.path.exists(given) else given
-        if os.path.isdir(given):
-            self.pattern = os.path.join(self.pattern, "**", "*.parquet")
-        self._first = min(filter(os.path.isfile, glob.iglob(self.pattern, recursive=True)), default=None)
-        if self._first is None and "://" not in given:
+        self._schemas: dict[str, pa.Schema] = {}
+        self.patterns = [given]
+        if "://" in given:
+            return
+        if not (files := sorted(set(_files(given)))):
             raise DataError(f"There is no Parquet file at {given!r}.")
         pa.array(pd.PeriodIndex([], freq="D"))  # so that pandas makes the type known to Arrow
-        try:
-            self._schema = pa.schema([]) if self._first is None else parquet.read_schema(self._first)
-        except pa.ArrowInvalid:
-            raise DataError(
-                f"{self._first!r} is not a Parquet file, or is cut short. For other formats use "
-                "diffdiff.read_table."
-            ) from None
+        self._schemas = {file: schema for file in files if (schema := _schema(file)) is not None}
+        if not self._schemas:
+            raise DataError(NO_ROWS)
+        self.patterns = list(map(glob.escape, self._schemas))
 
     def have_columns_in_folders(self) -> bool:
         """As in week=3/part.parquet. DuckDB lets such a folder override a stored column, however far up."""
-        if self._first is None:
+        if not self._schemas:
             return True
-        stored = {name.lower() for name in self._schema.names}
-        if self._first == self._given or _keys(self._first) <= stored:
+        first, schema = next(iter(self._schemas.items()))
+        stored = {name.lower() for name in schema.names}
+        if first == self._given or _keys(first) <= stored:
             return False
-        if above := _keys(re.split(r"[*?[]", self._given + os.sep)[0]) & stored:
+        if above := _keys(_root(self._given) + os.sep) & stored:
             raise DataError(
                 f"A folder above the files is named as their column [{min(above)}] is. Rename it."
             )
         return True
 
-    def as_written(self, rows: pa.Table, names: list[str]) -> pa.Table:
-        """With the columns of these names as Periods and ordered categoricals again, if they were."""
-        for j, name in enumerate(names):
-            if (like := self._special.get(name)) is not None:
-                rows = rows.set_column(
-                    j, rows.column_names[j], _restored(rows.column(j).combine_chunks(), like, name)
-                )
-        return rows
+    def restoring(self, name: str) -> Restore | None:
+        """Check that the files agree on a column. Gives what takes DuckDB's values back to their type."""
+        kinds = {
+            file: each.field(name).type for file, each in self._schemas.items() if each.names.count(name) == 1
+        }
+        if kinds and (lacking := self._schemas.keys() - kinds):
+            raise DataError(
+                f"The column [{name}] is not in {examples(sorted(lacking), 3)}. Add it, or leave them out."
+            )
+        if not (families := {_family(kind): file for file, kind in kinds.items() if not types.is_null(kind)}):
+            return None
+        if len(families) > 1:
+            found = " and ".join(f"{kinds[file]} in {file!r}" for file in families.values())
+            raise DataError(f"The column [{name}] is {found}. Write all files with one type.")
+        kind = kinds[file := next(iter(families.values()))]
+        if getattr(kind, "ordered", False):
+            with parquet.ParquetFile(file) as opened:  # one value comes with all its categories
+                return partial(_in_order, name, next(opened.iter_batches(1, columns=[name]))[0].dictionary)
+        if types.is_dictionary(kind):
+            return compute.dictionary_encode
+        if getattr(kind, "extension_name", "") == "pandas.period":
+            return partial(pa.ExtensionArray.from_storage, kind)
+        if getattr(kind, "tz", None):
+            return lambda values: values.cast(pa.timestamp(values.type.unit, kind.tz))
+        if types.is_duration(kind):
+            return lambda values: values.cast(kind)
+        has_both = any(map(types.is_integer, kinds.values())) and any(map(types.is_floating, kinds.values()))
+        return partial(_exact, name) if has_both else None
 
-    @cached_property
-    def _special(self) -> dict[str, Any]:
-        """The first value of each such column, which holds all its categories."""
-        if not (names := [each.name for each in self._schema if _is_special(each.type)]):
-            return {}
-        with parquet.ParquetFile(self._first) as file:
-            first = next(file.iter_batches(1, columns=names), None)
-        return {} if first is None else dict(zip(first.schema.names, first.columns, strict=True))
+
+def _root(given: str) -> str:
+    """The part of a path or glob that all its files share."""
+    return given if os.path.exists(given) else os.path.dirname(re.split(r"[*?[]", given)[0])
+
+
+def _files(given: str) -> Iterator[str]:
+    """Writers keep marks, checksums and unfinished parts under names that start with _ or a dot."""
+    root = _root(given) or os.curdir
+    for found in [given] if os.path.exists(given) else glob.iglob(given, recursive=True):
+        inside = glob.iglob(os.path.join(glob.escape(found), "**"), recursive=True)
+        for file in filter(os.path.isfile, inside if os.path.isdir(found) else [found]):
+            parts = Path(os.path.relpath(file, root)).parts
+            if not any(part.startswith(("_", ".")) and "=" not in part for part in parts):
+                yield file
+
+
+def _schema(file: str) -> pa.Schema | None:
+    """None if it has no row, and so no say in the types."""
+    try:
+        with parquet.ParquetFile(file) as opened:
+            return opened.schema_arrow if opened.metadata.num_rows else None
+    except (pa.ArrowException, OSError) as error:
+        raise DataError(
+            f"{file!r} is not a Parquet file that can be read ({error}). Leave it out with a glob such as "
+            "*.parquet; or, for one file in another format, use diffdiff.read_table."
+        ) from None
 
 
 def _keys(path: str) -> set[str]:
     return {key.lower() for key in re.findall(r"([^/\\=]+)=[^/\\]*[/\\]", path)}
 
 
-def _is_special(kind: pa.DataType) -> bool:
-    return getattr(kind, "ordered", False) or getattr(kind, "extension_name", "") == "pandas.period"
+def _family(kind: Any) -> object:
+    """DuckDB joins the types of one family without changing a value's meaning."""
+    if types.is_dictionary(kind):
+        return "ordered" if kind.ordered else _family(kind.value_type)
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
+        return "number"
+    if types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind):
+        return "text"
+    return ("instant", kind.tz) if types.is_timestamp(kind) else (str(kind), getattr(kind, "freq", None))
 
 
-def _restored(values: pa.Array, like: pa.Array, name: str) -> pa.Array:
-    if not pa.types.is_dictionary(like.type):
-        return pa.ExtensionArray.from_storage(like.type, values)
-    codes = compute.index_in(values, like.dictionary.cast(values.type))
+def _in_order(name: str, categories: pa.Array, values: pa.Array) -> pa.Array:
+    codes = compute.index_in(values, categories.cast(values.type))
     if codes.null_count > values.null_count:
         others = values.filter(codes.is_null()).drop_null().unique().to_pylist()
         raise DataError(
-            f"The column [{name}] is an ordered categorical, but the first file lacks the categories "
+            f"The column [{name}] is an ordered categorical, but a file lacks the categories "
             f"{examples(others)}. Write all files with the same categories."
         )
-    return pa.DictionaryArray.from_arrays(codes, like.dictionary, ordered=True)
+    return pa.DictionaryArray.from_arrays(codes, categories, ordered=True)
+
+
+def _exact(name: str, values: pa.Array) -> pa.Array:
+    size = compute.abs(values)
+    if compute.any(compute.and_(compute.greater_equal(size, 2.0**53), compute.is_finite(size))).as_py():
+        raise DataError(
+            f"The column [{name}] holds integers in some files and floats in others, which cannot tell its "
+            "values beyond 2**53 apart. Write all files with integers."
+        )
+    return values

@@ -58,15 +58,17 @@ def _with_labels(agreed: Agreed, shards: Chunks[pd.DataFrame], notes: Notes) -> 
     if agreed.wanted.roles.post is None and not covariates.names:
         return agreed
 
-    def labels(shard: pd.DataFrame) -> dict[tuple[str, Hashable], Distinct]:
+    def labels(shard: pd.DataFrame) -> tuple[dict[tuple[str, Hashable], Distinct], dict[Hashable, int]]:
         columns = agreed.columns(shard)
         chosen = (
             c for c in columns if c.role == "post" or (c.role == "covariate" and covariates.holds_labels(c))
         )
-        return {(column.role, column.name): Distinct.of(column) for column in chosen}
+        others = {column.name: 1 for column in columns if column.values.dtype != bool}
+        return {(column.role, column.name): Distinct.of(column) for column in chosen}, others
 
     levels, post = {}, None
-    for (role, name), distinct in shards.sum(labels, "Labels").items():
+    found, not_boolean = shards.sum(labels, "Labels") or ({}, {})
+    for (role, name), distinct in found.items():
         if role == "covariate":
             levels[name] = tuple(
                 without_unused_levels(covariates.typed(distinct.column, notes)).values.cat.categories
@@ -79,7 +81,12 @@ def _with_labels(agreed: Agreed, shards: Chunks[pd.DataFrame], notes: Notes) -> 
     encoding = SharedLevels(
         covariates.names, covariates.formula, levels=levels, ranges={}, learned=None, strict=True
     )
-    return replace(agreed, wanted=agreed.wanted._replace(covariates=encoding), post=post)
+    return replace(
+        agreed,
+        wanted=agreed.wanted._replace(covariates=encoding),
+        post=post,
+        not_boolean=frozenset(not_boolean),
+    )
 
 
 class _Largest(float):

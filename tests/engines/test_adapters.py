@@ -133,6 +133,33 @@ def test_dask_with_the_unit_as_its_index(df, dask_threads):
     from dask import dataframe
 
     assert_as_in_memory(make(dd.SunAbraham), df, dataframe.from_pandas(df.set_index("id"), npartitions=3))
+    means = dataframe.from_pandas(df, npartitions=3).groupby(["id", "t"])[["y", "g"]].mean()
+    assert_as_in_memory(make(dd.SunAbraham), df, means)
+
+
+IDS = {
+    "categories": lambda ids, j: ids.astype([int, float][j]).astype("category"),
+    "objects": lambda ids, j: ids.astype([int, float][j]).astype(object),
+    "instants": lambda ids, j: pd.to_datetime(ids, unit="D").dt.as_unit(["us", "ns"][j]),
+}
+
+
+@pytest.mark.parametrize("kind", IDS)
+@pytest.mark.parametrize("scheduler", ["dask_threads", "dask"])
+def test_dask_partitions_that_hold_one_id_in_two_types(df, request, scheduler, kind):
+    request.getfixturevalue(scheduler)
+    from dask import config, dataframe
+
+    with config.set({"dataframe.convert-string": False}):
+        data = dataframe.from_map(
+            lambda j: df[j::2].assign(id=IDS[kind](df.id[j::2], j)), [0, 1], enforce_metadata=False
+        )
+        assert_as_in_memory(make(dd.SunAbraham), df, data)
+
+
+def test_a_spark_stream_is_refused(session):
+    with refused("stream", "table"):
+        make(dd.SunAbraham).fit(session.readStream.format("rate").load())
 
 
 def test_a_worker_with_another_version_is_refused(df, tmp_path, dask, monkeypatch):

@@ -112,31 +112,28 @@ def test_a_warning_that_is_an_error_leaves_nothing(df):
     assert_unfitted(estimator)
 
 
-ENDLESS = """
-import duckdb, diffdiff as dd
+INTERRUPTED = """
+import os, signal, sys, threading, duckdb, diffdiff as dd
+from diffdiff.data import reshape
 from diffdiff.engines.engine import Engine
-Engine.begin = lambda *_: print("begun", flush=True)
-slow = "hash(repeat('a', range % 999))"
-rows = duckdb.sql(f"SELECT range // 9 AS id, range % 9 AS t, 5 AS g, {slow} AS y FROM range(50000000)")
-try:
-    dd.SunAbraham(outcome="y", unit="id", time="t", first_treat="g").fit(rows)
-except KeyboardInterrupt:
-    print("interrupted")
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+Engine.begin = lambda *_: threading.Timer(0.05, os.kill, [os.getpid(), signal.SIGINT]).start()
+reshape.CHUNK_ROWS, file = 1000, sys.argv[1]
+duckdb.sql("SELECT range // 9 AS id, range % 9 AS t, 5 AS g, 1 AS y FROM range(3000000)").to_parquet(file)
+for data in file, duckdb.read_parquet(file):
+    try:
+        dd.SunAbraham(outcome="y", unit="id", time="t", first_treat="g").fit(data)
+    except KeyboardInterrupt:
+        print("interrupted")
 """
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
-def test_ctrl_c_inside_a_duckdb_query(path, temporary):
-    environment = os.environ | {"TMPDIR": str(temporary)}
-    code = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n{ENDLESS}"
-    with subprocess.Popen(
-        [sys.executable, "-c", code], stdout=subprocess.PIPE, text=True, env=environment, cwd=temporary
-    ) as process:
-        try:
-            assert process.stdout.readline() == "begun\n"
-            time.sleep(0.5)
-            process.send_signal(signal.SIGINT)
-            assert "interrupted" in process.communicate(timeout=60)[0]
-        finally:
-            process.kill()
+def test_ctrl_c_inside_a_duckdb_query(path, tmp_path, temporary):
+    command = [sys.executable, "-c", INTERRUPTED, str(tmp_path / "long.parquet")]
+    printed = subprocess.check_output(
+        command, text=True, env=os.environ | {"TMPDIR": str(temporary)}, cwd=temporary
+    )
+    assert printed.count("interrupted") == 2
     assert list(temporary.iterdir()) == []

@@ -4,6 +4,7 @@ import json
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -12,6 +13,7 @@ from diffdiff.cli.main import main
 from diffdiff.engines.engine import Engine
 from tests.engines.spreading import assert_as_in_memory, in_memory, make, written
 from tests.helpers import ROLES, refused
+from tests.same_data import MONTHS, periods_as
 from tests.test_cli import flags
 
 pytestmark = pytest.mark.usefixtures("path")
@@ -53,6 +55,73 @@ def test_files_with_other_types_and_orders(df, tmp_path, estimator):
     assert_as_in_memory(estimator, df, tmp_path)
 
 
+def test_a_folder_holds_every_file_but_the_writers_own(df, tmp_path, estimator):
+    names = ["a.parquet", "000001_0", "deeper/b.PARQ", "_temporary/0/a.parquet", ".staging/a.parquet"]
+    for j, name in enumerate(names):
+        (file := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        df[j % 3 :: 3].to_parquet(file)
+    assert_as_in_memory(estimator, df, tmp_path)
+    assert_as_in_memory(estimator, df, tmp_path / "*")
+
+
+@pytest.mark.parametrize(
+    ("change", "parts"),
+    [
+        (lambda df: df.drop(columns="g"), ["[g]", "is not in", "b.parquet"]),
+        (lambda df: df.astype({"id": str}), ["[id]", "int64", "string", "one type"]),
+        (lambda df: df.assign(id=df.id * 2.0**60), ["[id]", "2**53"]),
+    ],
+)
+def test_files_that_disagree(df, tmp_path, estimator, change, parts):
+    df[::2].to_parquet(tmp_path / "a.parquet")
+    change(df[1::2]).to_parquet(tmp_path / "b.parquet")
+    with refused(*parts):
+        estimator.fit(tmp_path)
+
+
+def test_files_without_a_say_in_the_types(df, tmp_path, estimator):
+    df = periods_as(MONTHS, pd.NaT)(df)
+    df[:0].astype(str).to_parquet(tmp_path / "a.parquet")
+    df[df.g.notna()].to_parquet(tmp_path / "b.parquet")
+    df[df.g.isna()].assign(g=None).to_parquet(tmp_path / "c.parquet")
+    assert_as_in_memory(estimator, df, tmp_path)
+
+
+def test_a_time_zone_is_kept(df, tmp_path, estimator):
+    df = periods_as(MONTHS.to_timestamp(), pd.NaT)(df)
+    df["t"] = df.t.dt.tz_localize("Asia/Tokyo")
+    assert_as_in_memory(estimator, df, written(df, tmp_path))
+
+
+def test_categoricals_and_nullable_columns_as_covariates(df, tmp_path):
+    df["size"] = pd.cut(df.xt, 3, labels=["lo", "mid", "hi"])
+    df["code"] = pd.Categorical(np.where(df.wt > 1, "0.5", "1.5"))
+    df["k"] = (2**60 + df.index % 5).astype("Int64").where(df.id != 5)
+    df["b"], df["c"] = (df.wt > 1.3).astype("boolean").mask(df.id == 7), df.xt > 0
+    estimator = make(
+        dd.TwoWayFixedEffects, covariates="~ I(size > 'lo') + code + C(k) + I((b + c) * (c | c))"
+    )
+    assert_as_in_memory(estimator, df, written(df, tmp_path))
+
+
+def test_duckdbs_own_types(df, estimator):
+    import duckdb
+
+    dated = periods_as(list(MONTHS.to_timestamp().date))(df)
+    with duckdb.connect() as connection:
+        rows = connection.from_df(dated).project("id, y, t, coalesce(g, 'infinity'::DATE) AS g")
+        assert_as_in_memory(estimator, dated, rows)
+        with refused("[g]", "-infinity"):
+            estimator.fit(rows.project("* REPLACE ('-infinity'::DATE AS g)"))
+        with refused("[t]", "intervals"):
+            estimator.fit(rows.project("* REPLACE (age(t, DATE '2000-01-01') AS t)"))
+        waves = pd.CategoricalDtype([f"wave {j}" for j in range(7, 13)], ordered=True)
+        named = periods_as(waves.categories)(df).astype({"t": waves, "g": waves})
+        assert_as_in_memory(estimator, named, connection.from_df(named))
+    with refused("DuckDB cannot read", "closed"):
+        estimator.fit(rows)
+
+
 def test_files_that_cannot_be_read(df, tmp_path, estimator):
     with refused("no Parquet file", "*.parquet"):
         estimator.fit(tmp_path / "*.parquet")
@@ -60,7 +129,7 @@ def test_files_that_cannot_be_read(df, tmp_path, estimator):
     with refused("not a Parquet file", "read_table"):
         estimator.fit(tmp_path / "panel.csv")
     Path(folder := written(df, tmp_path), "9.parquet").write_bytes(b"PAR1 and no more")
-    with refused("DuckDB cannot read", "9.parquet"):
+    with refused("not a Parquet file", "9.parquet"):
         estimator.fit(folder)
 
 
@@ -104,7 +173,7 @@ def test_the_command_reads_large_files_in_chunks(df, tmp_path, command):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"base_estimator": "SunAbraham", "by": "eligible"}, "Only the `fit` of"),
+        ({"base_estimator": "SunAbraham", "by": "eligible"}, "The others take one file"),
         ({"survey_weights": "w"}, "`survey`"),
         ({"outcome": "Y"}, "[Y] must be spelt"),
     ],
