@@ -82,7 +82,8 @@ class FirstStage:
         )
 
         def marks(shard: Observations) -> Bools:
-            blocks = [block for chunk in lay_out(on(_prepared(panel, shard))) for block in chunk]
+            chunks = self.chunks.chunks if shard is self.table.data else lay_out(on(_prepared(panel, shard)))
+            blocks = [block for chunk in chunks for block in chunk]
             unlinked = np.zeros(len(shard), dtype=bool)
             for probe in probes:
                 unlinked |= abs(by_row(blocks, mapping @ probe)) > INVOLVED
