@@ -23,9 +23,8 @@ MOST_ROWS = 5_000_000  # of a file that is simply read whole
 def fit_in_place(request: Request, build: Callable[[dict[str, Any]], Any]) -> Any | None:
     """The fitted estimator, for a folder, a glob or a large file. None if the file is to be read whole."""
     path = os.path.expanduser(request.path)
-    if os.path.isdir(path) or (
-        glob.escape(path) != path and not os.path.exists(path) and glob.glob(path, recursive=True)
-    ):
+    is_glob = not os.path.exists(path) and any(glob.iglob(path, recursive=True))
+    if is_glob or os.path.isdir(path):
         return _fit(request, build)
     if format_of(path) != "Parquet" or (n_rows := _count_rows(path)) <= MOST_ROWS:
         return None

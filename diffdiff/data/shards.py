@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from diffdiff.arrays import Ints, Keys, sorting
 from diffdiff.data.adoption import Cohorts, cohort_by_label, first_treated_periods
 from diffdiff.data.columns import Column, encode, is_number, label_ranks
+from diffdiff.data.covariates import Covariates
 from diffdiff.data.distinct import look_up, recoded
 from diffdiff.data.encoding import Encoding
 from diffdiff.data.frames import Table
@@ -104,6 +105,15 @@ def _left_in_arrow(rows: Any, named: list[tuple[str, Hashable]]) -> dict[Hashabl
 
 class SharedLevels(Encoding):
     """The covariates, with the levels that occur in any shard."""
+
+    @classmethod
+    def on(cls, covariates: Covariates, levels: dict[Hashable, tuple[Any, ...]]) -> Self:
+        return cls(covariates.names, covariates.formula, levels=levels, ranges={}, learned=None, strict=True)
+
+    def narrowed(self, used: Mapping[Hashable, Sequence[Any]]) -> Self | None:
+        """None if every level is used."""
+        levels = {name: tuple(x for x in every if x in used[name]) for name, every in self.levels.items()}
+        return None if levels == self.levels else self.on(self, levels)
 
     def terms(self, sources: Sequence[Column]) -> list[Column]:
         self.check_size(sources)

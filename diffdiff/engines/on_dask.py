@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import ExitStack
+from contextvars import copy_context
 from typing import Any
 from uuid import uuid4
 
@@ -95,9 +96,13 @@ class WithoutClient(_OnFrame, Local):
     """Dask's threads shuffle through the disk."""
 
     def partition(self, cut: Cut, task: Task) -> Store:
-        store = Store(self.cleanup)
-        put = dask.delayed(lambda number, rows: store.put(number, task.on_rows(rows)), pure=False)
+        store, context = Store(self.cleanup), copy_context()
+
+        def put(number: int, rows: pd.DataFrame) -> None:
+            store.put(number, task.on_rows(rows))
+            context.copy().run(progress.advance, 1)
+
         with dask.config.set(temporary_directory=self.folder()):
-            dask.compute([put(*each) for each in enumerate(self._shuffled(cut))], scheduler="threads")
-        progress.advance(cut.n)
+            puts = [dask.delayed(put, pure=False)(*each) for each in enumerate(self._shuffled(cut))]
+            dask.compute(puts, scheduler="threads")
         return store

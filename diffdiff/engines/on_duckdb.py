@@ -53,9 +53,8 @@ class DuckDB(Local):
 
         def fill() -> None:
             with _plainly(), closing(ordered.to_arrow_reader(_BATCH)) as batches:
-                for number, packed in enumerate(
-                    in_order(read, _partitions(batches), self.n_jobs, lazily=True)
-                ):
+                shards = in_order(read, _partitions(batches), self.n_jobs, lazily=True)
+                for number, packed in enumerate(shards):
                     store.put(number, packed)
                     progress.advance(1)
 
@@ -70,6 +69,8 @@ class DuckDB(Local):
         with ThreadPoolExecutor(1) as pool:
             done = pool.submit(copy_context().run, work)
             try:
+                while wait([done], timeout=0.2).not_done:
+                    progress.advance(0)  # so that the bar appears during the sort
                 done.result()
             finally:
                 while wait([done], timeout=0.05).not_done:

@@ -81,9 +81,11 @@ class Spark(Engine):
             n_done.add(1)
 
         def watch() -> None:
-            n_shown = 0
-            while not ended.wait(0.2):
-                progress.advance(-n_shown + (n_shown := n_done.value))
+            n_shown, is_over = 0, False
+            while not is_over:
+                is_over, n = ended.wait(0.2), n_done.value
+                progress.advance(n - n_shown)
+                n_shown = n
 
         watcher = threading.Thread(target=copy_context().run, args=[watch])
         watcher.start()

@@ -13,7 +13,6 @@ from diffdiff.data.adoption import cohorts_of_periods, from_first_treat
 from diffdiff.data.columns import are_whole
 from diffdiff.data.covariates import is_categorical, without_unused_levels
 from diffdiff.data.distinct import Distinct
-from diffdiff.data.encoding import Encoding
 from diffdiff.data.frames import NO_ROWS, check_column
 from diffdiff.data.periods import Timeline, read_periods
 from diffdiff.data.reader import Elsewhere, Reader, W
@@ -46,47 +45,44 @@ class Source(Elsewhere):
         if roles.treatment is not None and not dose:
             agreed = _with_starts(agreed, shards.split(agreed.readers), notes)
         if wanted.covariates.names:
-            agreed = replace(
-                agreed, specimen=shards.split(agreed.readers).sum(ShardReader.own_specimen, "Covariates")
-            )
+            specimen = shards.split(agreed.readers).sum(ShardReader.own_specimen, "Covariates")
+            agreed = replace(agreed, specimen=specimen)
         return Readers(shards.split(agreed.readers), agreed, notes)
 
 
-def _with_labels(agreed: Agreed, shards: Chunks[pd.DataFrame], notes: Notes) -> Agreed:
-    """The meaning of `post` and the levels of covariates, which all rows have a say in."""
-    covariates = agreed.wanted.covariates
-    if agreed.wanted.roles.post is None and not covariates.names:
-        return agreed
+class _Labels(NamedTuple):
+    """Of all rows, usable or not. They add up over shards."""
 
-    def labels(shard: pd.DataFrame) -> tuple[dict[tuple[str, Hashable], Distinct], dict[Hashable, int]]:
-        columns = agreed.columns(shard)
-        chosen = (
-            c for c in columns if c.role == "post" or (c.role == "covariate" and covariates.holds_labels(c))
+    post: Distinct | None
+    levels: dict[Hashable, Distinct]
+    not_boolean: dict[Hashable, int]
+
+    @classmethod
+    def of(cls, agreed: Agreed, shard: pd.DataFrame) -> "_Labels":
+        columns, holds_labels = agreed.columns(shard), agreed.wanted.covariates.holds_labels
+        covariates = [column for column in columns if column.role == "covariate"]
+        return cls(
+            next((Distinct.of(column) for column in columns if column.role == "post"), None),
+            {column.name: Distinct.of(column) for column in covariates if holds_labels(column)},
+            {column.name: 1 for column in covariates if column.values.dtype != bool},
         )
-        others = {column.name: 1 for column in columns if column.values.dtype != bool}
-        return {(column.role, column.name): Distinct.of(column) for column in chosen}, others
 
-    levels, post = {}, None
-    found, not_boolean = shards.sum(labels, "Labels") or ({}, {})
-    for (role, name), distinct in found.items():
-        if role == "covariate":
-            levels[name] = tuple(
-                without_unused_levels(covariates.typed(distinct.column, notes)).values.cat.categories
-            )
-            continue
-        meanings = typed(distinct.column, covariates, False, said := Notes()).values
+
+def _with_labels(agreed: Agreed, shards: Chunks[pd.DataFrame], notes: Notes) -> Agreed:
+    """The meaning of `post` and the types of the covariates, which all rows have a say in."""
+    wanted, covariates = agreed.wanted, agreed.wanted.covariates
+    if wanted.roles.post is None and not covariates.names:
+        return agreed
+    found = shards.sum(partial(_Labels.of, agreed), "Labels") or _Labels(None, {}, {})
+    if found.post is not None:
+        meanings = typed(found.post.column, covariates, False, said := Notes()).values
         if said.warnings:  # otherwise they are binary, and each shard reads and counts its own
             notes.take_over([], said.warnings)
-            post = distinct.meaning(meanings)
-    encoding = SharedLevels(
-        covariates.names, covariates.formula, levels=levels, ranges={}, learned=None, strict=True
-    )
-    return replace(
-        agreed,
-        wanted=agreed.wanted._replace(covariates=encoding),
-        post=post,
-        not_boolean=frozenset(not_boolean),
-    )
+            agreed = replace(agreed, post=found.post.meaning(meanings))
+    columns = (without_unused_levels(covariates.typed(each.column, notes)) for each in found.levels.values())
+    levels = {column.name: tuple(column.values.cat.categories) for column in columns}
+    wanted = wanted._replace(covariates=SharedLevels.on(covariates, levels))
+    return replace(agreed, wanted=wanted, not_boolean=frozenset(found.not_boolean))
 
 
 class _Largest(float):
@@ -109,15 +105,15 @@ class _Inventory(NamedTuple):
         usable = agreed.usable(shard, tally := Tally())
         if usable.n_rows == 0:
             return cls(tally.counts, len(shard), 0, _Largest(0), {}, {})
-        columns = usable.playing("time", "first_treat") + list(
-            filter(is_categorical, usable.playing("covariate"))
-        )
+        columns = [
+            *usable.playing("time", "first_treat"),
+            *filter(is_categorical, usable.playing("covariate")),
+        ]
         labels = {(column.role, column.name): Distinct.of(column) for column in columns}
         floats = (column for column in usable.playing(*IDS) if column.values.dtype.kind == "f")
         fractional = {column.name: 1 for column in floats if not are_whole(column.values.to_numpy(float))}
-        return cls(
-            tally.counts, len(shard), usable.n_rows, _Largest(usable.largest_weight), labels, fractional
-        )
+        weight = _Largest(usable.largest_weight)
+        return cls(tally.counts, len(shard), usable.n_rows, weight, labels, fractional)
 
 
 def _with_usable_rows(agreed: Agreed, shards: Chunks[pd.DataFrame], n_rows: int, notes: Notes) -> Agreed:
@@ -135,23 +131,15 @@ def _with_usable_rows(agreed: Agreed, shards: Chunks[pd.DataFrame], n_rows: int,
         weight_scale=float(found.weight),
         fractional=frozenset(found.fractional),
     )
-    if isinstance(encoding := agreed.wanted.covariates, Encoding):
-        used = {name: set(found.labels["covariate", name].labels) for name in encoding.levels}
-        levels = {
-            name: tuple(filter(used[name].__contains__, every)) for name, every in encoding.levels.items()
-        }
-        agreed = (
-            agreed
-            if levels == encoding.levels
-            else replace(agreed, encoding=replace(encoding, levels=levels))
-        )
+    if isinstance(covariates := agreed.wanted.covariates, SharedLevels):
+        used = {name: found.labels["covariate", name].labels for name in covariates.levels}
+        agreed = replace(agreed, encoding=covariates.narrowed(used))
     if time := found.labels.get(("time", roles.time)):
         period, timeline = read_periods(time.column, notes)
         agreed = replace(agreed, timeline=timeline, period=time.meaning(period))
     if starts := found.labels.get(("first_treat", roles.first_treat)):
-        cohort, cohorts = from_first_treat(
-            starts.column, read_units(None, len(starts.labels)), timeline, notes
-        )
+        each_a_unit = read_units(None, len(starts.labels))
+        cohort, cohorts = from_first_treat(starts.column, each_a_unit, timeline, notes)
         agreed = replace(agreed, cohorts=cohorts, cohort=starts.meaning(cohort))
     return agreed
 
