@@ -2,13 +2,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-oldest benchmark pictures screenshots clean
+.PHONY: demo test test-in-memory test-engines lint test-oldest benchmark pictures screenshots clean
 
 demo: .venv/with-examples
 	$(BIN)/python examples/castle.py
 
-test: .venv/with-test
-	$(BIN)/python -m pytest
+test: test-in-memory test-engines
+
+test-in-memory: .venv/with-test
+	$(BIN)/python -m pytest --ignore tests/engines
+
+test-engines: .venv/with-test
+	$(BIN)/python -m pytest tests/engines
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .
@@ -18,11 +23,11 @@ lint: .venv/with-lint
 
 # The oldest releases that pyproject.toml allows. Some have wheels only for Python 3.11 and 3.12.
 # Two versions of numba must not share a cache, as CI runs both suites at once.
-# Spark is slow to install and to run, so only `test` has it.
+# The engines are slow to test, so this has only their adapters for DuckDB and Dask.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --no-compile --constraint .ci/oldest.txt --editable '.[test,dask,duckdb]'
-	NUMBA_CACHE_DIR=.venv-oldest/numba .venv-oldest/bin/python -m pytest -k 'not spark'
+	NUMBA_CACHE_DIR=.venv-oldest/numba .venv-oldest/bin/python -m pytest -k 'not spark and not test_shards and not test_failures'
 
 # The peers stay out of the environment that the tests use.
 benchmark:

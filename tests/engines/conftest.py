@@ -57,7 +57,7 @@ def dask_threads():
     return dataframe.read_parquet
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def cluster(tmp_path_factory):
     require("dask", "dask", "distributed")
     from distributed import LocalCluster
@@ -80,7 +80,7 @@ def dask(client, dask_threads):
     return dask_threads
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def session(tmp_path_factory):
     require("spark", "pyspark", program="java")
     from pyspark.sql import SparkSession
