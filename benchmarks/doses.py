@@ -1,119 +1,18 @@
-"""The jobs of the estimators for doses and treatments that switch, and how well they find known effects."""
+"""How well the estimators for doses and for treatments that switch find known effects."""
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from few_treated import ROLES
 from joblib import Parallel, delayed
-from workloads import Answer, Workload
+from workloads import BY_TREATMENT
 
 import diffdiff as dd
 
-DOSE_ROLES: dict[str, Any] = {"outcome": "outcome", "unit": "unit", "time": "time", "dose": "dose"}
-R_NAMES: dict[str, Any] = {"yname": "outcome", "idname": "unit", "tname": "time"}
 N_PANELS = 2000
-
-
-def ours(cls: type, df: pd.DataFrame, job: Workload, **options: Any) -> Answer:
-    results = cls(**ROLES, **options).fit(df).results_
-    results.to_frame()
-    return getattr(results, "att", np.nan), getattr(results, "se", np.nan)
-
-
-def continuous_in_diff_diff(df: pd.DataFrame, job: Workload) -> Answer:
-    import diff_diff
-
-    results = diff_diff.ContinuousDiD().fit(df, **DOSE_ROLES, first_treat="first_treat")
-    return results.overall_att, results.overall_att_se
-
-
-def continuous_in_moderndid(df: pd.DataFrame, job: Workload) -> Answer:
-    import moderndid
-
-    results = moderndid.cont_did(
-        df, **R_NAMES, gname="first_treat", dname="dose", control_group="nevertreated"
-    )
-    return results.overall_att, results.overall_att_se
-
-
-def switching_in_diff_diff(df: pd.DataFrame, job: Workload) -> Answer:
-    import diff_diff
-
-    estimator = diff_diff.ChaisemartinDHaultfoeuille(twfe_diagnostic=False, drop_larger_lower=False)
-    results = estimator.fit(df, **ROLES, L_max=4)
-    return results.overall_att, results.overall_se
-
-
-def switching_in_moderndid(df: pd.DataFrame, job: Workload) -> Answer:
-    import moderndid
-
-    results = moderndid.did_multiplegt(df, **R_NAMES, dname="treatment", effects=4, placebo=4)
-    return results.ate.estimate, results.ate.std_error
-
-
-def weights_in_diff_diff(df: pd.DataFrame, job: Workload) -> Answer:
-    import diff_diff
-
-    return diff_diff.twowayfeweights(df, **ROLES).beta_fe, np.nan
-
-
-def adoption_in_diff_diff(df: pd.DataFrame, job: Workload) -> Answer:
-    import diff_diff
-
-    results = diff_diff.HeterogeneousAdoptionDiD().fit(df, **DOSE_ROLES | {"dose": "treatment"})
-    return np.mean(results.att), np.mean(results.se)
-
-
-def pretests_in_diff_diff(df: pd.DataFrame, job: Workload) -> Answer:
-    import diff_diff
-
-    diff_diff.did_had_pretest_workflow(df, **DOSE_ROLES | {"dose": "treatment"}, seed=0)
-    return np.nan, np.nan
-
-
-DOSES, SWITCHES = Workload(treatment="doses"), Workload(treatment="switching")
-AT_ONCE = Workload(treatment="doses for all", n_cohorts=1)
-CONTINUOUS, ADOPTION = partial(ours, dd.ContinuousDiD), partial(ours, dd.HeterogeneousAdoptionDiD)
-SWITCHING = partial(ours, dd.ChaisemartinDHaultfoeuille, n_effects=4)
-BESIDE_PEERS = {
-    "`ContinuousDiD`": (
-        replace(DOSES, n_units=20_000),
-        CONTINUOUS,
-        continuous_in_diff_diff,
-        continuous_in_moderndid,
-    ),
-    "`ChaisemartinDHaultfoeuille`": (
-        replace(SWITCHES, n_units=5_000),
-        SWITCHING,
-        switching_in_diff_diff,
-        switching_in_moderndid,
-    ),
-    "`ChaisemartinDHaultfoeuille`, larger": (SWITCHES, SWITCHING, None, switching_in_moderndid),
-    "`TWFEWeights`": (
-        replace(SWITCHES, n_units=1_000),
-        partial(ours, dd.TWFEWeights),
-        weights_in_diff_diff,
-        None,
-    ),
-    "`HeterogeneousAdoptionDiD`": (replace(AT_ONCE, n_units=20_000), ADOPTION, adoption_in_diff_diff, None),
-    "`AdoptionPretests`, 2 periods": (
-        replace(AT_ONCE, n_units=20_000, n_periods=2),
-        partial(ours, dd.AdoptionPretests, random_state=0),
-        pretests_in_diff_diff,
-        None,
-    ),
-}
-GROWING = {
-    "`ContinuousDiD`": (DOSES, CONTINUOUS),
-    "`ChaisemartinDHaultfoeuille`": (SWITCHES, SWITCHING),
-    "`ChaisemartinDHaultfoeuille`, DID_M": (SWITCHES, partial(SWITCHING, n_effects=1, switches="all")),
-    "`HeterogeneousAdoptionDiD`": (AT_ONCE, ADOPTION),
-}
 
 
 class Known(NamedTuple):
@@ -139,9 +38,9 @@ def drifting(**options: Any) -> pd.DataFrame:
 
 
 CURVED, SWITCHED = partial(dd.datasets.make_doses, curvature=1), dd.datasets.make_switching
-CURVE = dd.ContinuousDiD(**ROLES, dose_grid=[0.5])
-DYNAMIC = partial(dd.ChaisemartinDHaultfoeuille, **ROLES, n_effects=3, n_placebos=0)
-SLOPE = partial(dd.HeterogeneousAdoptionDiD, **ROLES)
+CURVE = dd.ContinuousDiD(**BY_TREATMENT, dose_grid=[0.5])
+DYNAMIC = partial(dd.ChaisemartinDHaultfoeuille, **BY_TREATMENT, n_effects=3, n_placebos=0)
+SLOPE = partial(dd.HeterogeneousAdoptionDiD, **BY_TREATMENT)
 KNOWN = {
     "`ContinuousDiD`, `att`": Known(5 / 6, CURVED, CURVE),
     "`ContinuousDiD`, `acrt`": Known(2, CURVED, CURVE, lambda r: r.acrt.to_frame().iloc[0]),

@@ -21,6 +21,7 @@ import numpy as np
 import psutil
 import pyarrow as pa
 from pyarrow import parquet
+from workloads import ROLES
 
 import diffdiff as dd
 from diffdiff.engines.engine import Engine
@@ -28,7 +29,6 @@ from diffdiff.engines.engine import Engine
 N_PERIODS, SMALL, LARGE = 20, 20_000_000, 200_000_000
 LIMIT = 2  # GB resident, beyond which a fit on DuckDB is ended
 PATIENCE = 600  # seconds
-ROLES = {"outcome": "outcome", "unit": "unit", "time": "time", "first_treat": "first_treat"}
 ADJUSTED = {"covariates": ["x"], "cluster": "market", "n_bootstrap": 999, "random_state": 0}
 FITS = {
     "`CallawaySantAnna`": dd.CallawaySantAnna(**ROLES),

@@ -3,11 +3,13 @@
 import tempfile
 import timeit
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from workloads import Answer, Workload
+from measuring import measure
+from workloads import BY_TREATMENT, Answer, Workload
 
 import diffdiff as dd
 
@@ -21,9 +23,16 @@ DESIGNS = {
 
 
 def page(df: pd.DataFrame, job: Workload) -> Answer:
-    report = dd.report(df, outcome="outcome", unit="unit", time="time", treatment="treatment")
+    report = dd.report(df, **BY_TREATMENT)
     assert "This part failed" not in report.to_html()
     return report.results.att, report.results.se
+
+
+def report() -> Iterator[list[str]]:
+    yield ["design", "10,000 rows", "a million rows", "time grows by"]
+    for name, job in DESIGNS.items():
+        small, large = (measure(page, replace(job, n_units=n)) for n in (1_000, 100_000))
+        yield [name, str(small), str(large), f"{large.seconds / small.seconds:.1f}"]
 
 
 def reading() -> Iterator[list[str]]:

@@ -1,4 +1,4 @@
-"""The data that the benchmarks use, and Callaway-Sant'Anna in each package."""
+"""The data that the benchmarks use."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,12 +10,22 @@ import pandas as pd
 import diffdiff as dd
 
 Answer = tuple[float, float]  # att and its standard error
+Fit = Callable[[pd.DataFrame, "Workload"], Answer]
+
 CUTOFF = 10  # kilometres
+ROLES: dict[str, Any] = {"outcome": "outcome", "unit": "unit", "time": "time", "first_treat": "first_treat"}
+BY_TREATMENT: dict[str, Any] = {
+    "outcome": "outcome",
+    "unit": "unit",
+    "time": "time",
+    "treatment": "treatment",
+}
+GROUPS: dict[str, Any] = {"outcome": "outcome", "unit": "unit", "treated": "treated", "post": "post"}
 
 
 @dataclass(frozen=True)
 class Workload:
-    """A simulated panel, and the options of a fit on it. Each job ends with an event study."""
+    """Simulated data, and the options of a fit on them that all packages share."""
 
     n_units: int = 100_000
     n_periods: int = 10
@@ -26,7 +36,6 @@ class Workload:
     absent: float = 0.0  # the share of rows left out
     n_clusters: int = 0
     n_firms: int = 0
-    control_group: str = "never_treated"
     counts: bool = False  # as the outcome
     eligible: bool = False  # is only half of each cohort treated?
     panel: bool = True  # if not, each row has a weight and a PSU of its own
@@ -35,10 +44,13 @@ class Workload:
     n_neighbours: int = 0  # of each unit's place, within CUTOFF
     n_treated: int = 0  # if any, of a panel with factors
     treatment: str = "binary"  # or "doses", "doses for all" or "switching"
+    event_study: tuple[int, ...] = ()  # in place of a panel: so many estimates before adoption, and after
 
     @property
     def small(self) -> "Workload":
         """One that takes the same paths, to get imports and compilation out of the way."""
+        if self.event_study:
+            return replace(self, event_study=(2, 2))
         if self.treatment != "binary":
             return replace(self, n_units=300)
         if self.n_treated:
@@ -48,11 +60,33 @@ class Workload:
         )
 
     @property
+    def tenfold(self) -> "Workload":
+        """Ten times the units; or of an event study, the estimates before adoption."""
+        if self.event_study:
+            return replace(self, event_study=(10 * self.event_study[0], self.event_study[1]))
+        return replace(self, n_units=10 * self.n_units, n_treated=10 * self.n_treated)
+
+    @property
+    def size(self) -> str:
+        return (
+            "{} + {} estimates".format(*self.event_study)
+            if self.event_study
+            else f"{self.n_units:,} × {self.n_periods}"
+        )
+
+    @property
     def covariates(self) -> list[str]:
         return [f"x{j}" for j in range(self.n_covariates)]
 
     def data(self) -> pd.DataFrame:
         rng = np.random.default_rng(0)
+        if self.event_study:
+            mean, covariance = (
+                np.repeat([0, 0.5], self.event_study),
+                event_study_covariance(*self.event_study),
+            )
+            estimates = rng.multivariate_normal(mean, covariance, method="cholesky")
+            return pd.DataFrame({"estimate": estimates}, event_times(*self.event_study))
         if self.n_treated:
             return dd.datasets.make_factor_panel(
                 self.n_units, self.n_periods, n_treated=self.n_treated, random_state=rng
@@ -100,46 +134,12 @@ def replicate_names(n: int) -> list[str]:
     return [f"replicate{k}" for k in range(n)]
 
 
-ROLES: dict[str, Any] = {"outcome": "outcome", "unit": "unit", "time": "time", "first_treat": "first_treat"}
+def event_times(n_pre: int, n_post: int) -> np.ndarray:
+    return np.delete(np.arange(-n_pre - 1, n_post), n_pre)
 
 
-def with_diffdiff(df: pd.DataFrame, job: Workload) -> Answer:
-    estimator = dd.CallawaySantAnna(
-        **ROLES,
-        covariates=job.covariates,
-        cluster="cluster" if job.n_clusters else None,
-        control_group=job.control_group,
-        n_bootstrap=job.n_bootstrap,
-    )
-    results = estimator.fit(df).results_
-    results.aggregate("event_study").to_frame()
-    return results.att, results.se
-
-
-def with_diff_diff(df: pd.DataFrame, job: Workload) -> Answer:
-    import diff_diff
-
-    estimator = diff_diff.CallawaySantAnna(n_bootstrap=job.n_bootstrap)
-    results = estimator.fit(df, **ROLES, covariates=job.covariates or None, aggregate="event_study")
-    return results.overall_att, results.overall_se
-
-
-def with_moderndid(df: pd.DataFrame, job: Workload) -> Answer:
-    import moderndid
-
-    options: dict[str, Any] = {"yname": "outcome", "idname": "unit", "tname": "time", "gname": "first_treat"}
-    if job.covariates:
-        options["xformla"] = f"~ {' + '.join(job.covariates)}"
-    if job.n_bootstrap:
-        options |= {"boot": True, "biters": job.n_bootstrap}
-    cells = moderndid.att_gt(df, cband=job.n_bootstrap > 0, **options)
-    moderndid.aggte(cells, type="dynamic")
-    overall = moderndid.aggte(cells, type="simple")
-    return overall.overall_att, overall.overall_se
-
-
-PACKAGES: dict[str, Callable[[pd.DataFrame, Workload], Answer]] = {
-    "diffdiff": with_diffdiff,
-    "diff-diff": with_diff_diff,
-    "moderndid": with_moderndid,
-}
+def event_study_covariance(n_pre: int, n_post: int) -> np.ndarray:
+    """The periods' errors are AR(1) with a correlation of 0.5. Next to the reference, the se is 0.05."""
+    n = n_pre + 1 + n_post
+    from_reference = np.delete(np.eye(n) - np.eye(n)[n_pre], n_pre, axis=0)
+    return 0.05**2 * from_reference @ 0.5 ** np.abs(np.subtract.outer(range(n), range(n))) @ from_reference.T
