@@ -10,6 +10,7 @@ from diffdiff.arrays import Floats, Ints
 from diffdiff.linalg.compiled import compiled
 
 KEPT_NUMBERS = 2**23  # of the Gram matrix, at a time
+_LARGEST = 2**63 - 1
 
 
 class FrankWolfe:
@@ -115,11 +116,19 @@ def _move(x: Floats, i: int, slope: float, curvature: float) -> float:
 
 @compiled
 def _first_least(values: Floats) -> int:
-    position, least = 0, values[0]
-    for j in range(len(values)):
-        if values[j] < least:
-            position, least = j, values[j]
+    """`argmin` of a contiguous array, in two loops over integers: only those get vector instructions."""
+    bits, least, position = values.view(np.int64), _LARGEST, len(values) - 1
+    for j in range(len(bits)):
+        least = min(least, _in_order(bits[j]))
+    for j in range(len(bits)):
+        position = min(position, j if _in_order(bits[j]) == least else len(bits))
     return position
+
+
+@compiled
+def _in_order(bits: int) -> int:
+    """The bits of a float, as an integer that sorts as the float does."""
+    return bits if bits >= 0 else -(bits & _LARGEST)
 
 
 @compiled
