@@ -111,6 +111,7 @@ def add(a: Any, b: Any) -> Any:
         return b if a is None else a
     if isinstance(a, dict):
         return {key: add(a.get(key), b.get(key)) for key in a | b}
-    if isinstance(a, list):
-        return list(map(add, a, b))
-    return getattr(a, "_make", tuple)(map(add, a, b)) if isinstance(a, tuple) else a + b
+    if isinstance(a, list | tuple):
+        sums = [add(*pair) for pair in zip(a, b, strict=True)]
+        return sums if isinstance(a, list) else getattr(a, "_make", tuple)(sums)
+    return a + b

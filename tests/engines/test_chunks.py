@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from diffdiff.data import reshape
+from diffdiff.engines.chunks import add
 from diffdiff.estimators.staggered import adjusted, cohort_means
 from diffdiff.inference import covariance, scores
 from tests.helpers import assert_same, counts, fit, simulate
@@ -39,3 +40,9 @@ def test_small_chunks(monkeypatch, layout, covariates, cluster):
     assert_allclose(pieces.group_time.vcov, whole.group_time.vcov, atol=1e-12)
     assert (counts(pieces), pieces.notes) == (counts(whole), whole.notes)
     assert threaded.to_dict() == pieces.to_dict()
+
+
+def test_results_of_unequal_length_do_not_add():
+    assert add([1, (2, 3)], [4, (5, 6)]) == [5, (7, 9)]
+    with pytest.raises(ValueError, match="zip"):
+        add([1, 2], [1])
