@@ -101,10 +101,10 @@ def power_curve(powers: pd.Series, detectable: float, target: float, xlabel: str
     return ax
 
 
-def panels(n: int) -> list[Axes]:
-    """A new figure with room for so many pictures."""
-    if n == 1:
-        return [axes(None)]
+def panels(n: int, ax: Axes | None) -> list[Axes]:
+    """The user's one, or a new figure with room for so many pictures."""
+    if n == 1 or ax is not None:
+        return [axes(ax)]
     from matplotlib import pyplot
 
     n_rows = (n + 1) // 2

@@ -18,7 +18,7 @@ from diffdiff.inference.wald import SMALLEST_EIGENVALUE
 from diffdiff.results.aggregation import event_labels
 from diffdiff.results.base import Results
 from diffdiff.results.effects import Effects, Footing, Reporting
-from diffdiff.results.given import is_event_time, position_of
+from diffdiff.results.given import position_of
 from diffdiff.vocabulary import VOCABULARY, Parameter
 
 _NEGATIVE = 1e-8  # an eigenvalue further below 0 than this share of the largest is no rounding error
@@ -178,7 +178,7 @@ def _event_study_of(source: Any) -> Effects:
 def _sorted_rows(effects: Effects, notes: Notes) -> Study:
     """Those that are not marked as a reference. The study's `reference` is yet to be found."""
     data = effects._data
-    if data.doses is not None or not (is_event_time(data.labels) and np.isfinite(data.labels).all()):
+    if not data.is_event_study:
         raise DataError(
             f"The effects are labelled {examples(data.labels, 3)}, and not by event time. Pass "
             "aggregate('event_study'), or index your estimates by time since adoption."

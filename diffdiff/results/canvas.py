@@ -12,7 +12,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from diffdiff.arrays import Floats
-from diffdiff.errors import label_text
+from diffdiff.errors import ParameterError, label_text
+from diffdiff.results.aggregation import KINDS
 from diffdiff.results.summary import level
 
 GREY = "0.35"
@@ -30,8 +31,13 @@ AFTER = Style("After adoption", "#D55E00", "s")
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
-    if ax is not None:
+    """The user's, or those of a new figure."""
+    if isinstance(ax, Axes):
         return ax
+    if ax is not None:
+        got = repr(ax) if isinstance(ax, str) else f"a {type(ax).__name__}"
+        advice = f" For those effects, use aggregate({ax!r}).plot()." if str(ax) in KINDS else ""
+        raise ParameterError(f"`ax` must be one matplotlib Axes, or None; got {got}.{advice}")
     from matplotlib import pyplot  # it picks a backend, so it waits until a figure is needed
 
     return pyplot.subplots(figsize=size, layout="constrained")[1]

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -18,13 +18,7 @@ from diffdiff.inference.wald import HypothesisTest, wald_test
 from diffdiff.parameters import FINITE, POSITIVE, PROBABILITY, check
 from diffdiff.results import maketables
 from diffdiff.results.estimate import Estimate, SplitEstimate, inference_frame
-from diffdiff.results.given import (
-    after_adoption,
-    is_cohort_by_period,
-    is_event_time,
-    position_of,
-    read_estimates,
-)
+from diffdiff.results.given import after_adoption, is_event_time, position_of, read_estimates
 from diffdiff.results.summary import Section, Summary, Table
 
 if TYPE_CHECKING:
@@ -41,7 +35,7 @@ class Reporting:
     progress: bool = True
     bins: tuple[float, ...] = ()  # the event times that also stand for those beyond them
     quantity: str = "Effect"
-    onset: str = "adoption"  # what event time counts from
+    onset: str = "adoption"  # what event time counts from; empty where the labels are the user's own
 
     def single(self, value: float, covariance: Covariance) -> Estimate:
         se = covariance.se()[0] if np.isfinite(value) else np.nan
@@ -111,6 +105,12 @@ class EffectsData:
         """Rows of which none is a reference, or lies before adoption."""
         never = np.zeros(len(labels), dtype=bool)
         return cls(labels, values, covariance, never, ~never, overall, reporting)
+
+    @property
+    def is_event_study(self) -> bool:
+        """Doses and subgroups can be labelled by numbers too."""
+        may_be = self.doses is None and bool(self.reporting.onset)
+        return may_be and is_event_time(self.labels) and bool(np.isfinite(self.labels).all())
 
     def take(self, rows: Ints) -> Self:
         tests = self.inverted or {}
@@ -259,16 +259,7 @@ class Effects:
         """
         from diffdiff.results import plots
 
-        data = self._data
-        frame = self.to_frame().assign(reference=data.reference, after=data.after)
-        if is_cohort_by_period(data.labels):
-            return plots.cohort_by_period(frame, data.reporting.subject, ax)
-        frame = frame.join(self.band.add_prefix("band_")).assign(pooled=data.labels.isin(data.reporting.bins))
-        if data.doses is not None:
-            return plots.dose_response(frame, data.doses, data.reporting.subject, self.alpha, ax)
-        on_a_line = is_event_time(data.labels) and np.isfinite(data.labels).all()
-        draw = partial(plots.event_study, onset=data.reporting.onset) if on_a_line else plots.intervals
-        return draw(frame, data.reporting.subject, self.alpha, ax)
+        return plots.effects(self, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -1,4 +1,4 @@
-"""Pictures of effects. Each takes a frame like `Effects.to_frame`, with the flags `reference` and `after`."""
+"""Pictures of effects. A `frame` is `Effects.to_frame`, with the flags `reference` and `after`."""
 
 from typing import Any
 
@@ -23,12 +23,15 @@ from diffdiff.results.canvas import (
     points,
     room,
 )
-from diffdiff.results.effects import DoseAxis
+from diffdiff.results.effects import DoseAxis, Effects
 from diffdiff.results.estimate import Estimate
+from diffdiff.results.given import is_cohort_by_period
 from diffdiff.results.summary import level, number_format
 
 _SMOOTH = 12  # a curve at fewer doses is drawn as points
 _HISTOGRAM = 0.14  # the height of its tallest bar, as a share of the Axes
+
+_AXIS_NAMES = {"group": "Cohort", "time": "Period", "term": ""}
 
 # Warm colours mark the comparisons whose controls are treated.
 _COMPARISONS = {
@@ -42,7 +45,24 @@ _COMPARISONS = {
 }
 
 
-def event_study(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None, onset: str) -> Axes:
+def effects(shown: Effects, ax: Axes | None) -> Axes:
+    """The picture that suits their labels."""
+    data, reporting = shown._data, shown._data.reporting
+    frame, subject = shown.to_frame().assign(reference=data.reference, after=data.after), reporting.subject
+    if reporting.onset and is_cohort_by_period(data.labels):
+        return _cohort_by_period(frame, subject, ax)
+    frame = frame.join(shown.band.add_prefix("band_")).assign(pooled=data.labels.isin(reporting.bins))
+    if data.doses is not None:
+        return _dose_response(frame, data.doses, subject, shown.alpha, ax)
+    if data.is_event_study:
+        return _event_study(frame, reporting.onset, subject, shown.alpha, ax)
+    name = ", ".join(str(each) for each in data.labels.names if each is not None)
+    return _intervals(
+        frame, _AXIS_NAMES.get(name, name) if reporting.onset else name, subject, shown.alpha, ax
+    )
+
+
+def _event_study(frame: pd.DataFrame, onset: str, subject: str, alpha: float, ax: Axes | None) -> Axes:
     """Effects against event time, with the columns `band_lower`, `band_upper` and `pooled` too."""
     ax = axes(ax)
     e = frame.index.to_numpy(float)
@@ -66,12 +86,12 @@ def event_study(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None
     return finish(ax, f"Time since {onset}", subject, handles, alpha)
 
 
-def intervals(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) -> Axes:
+def _intervals(frame: pd.DataFrame, xlabel: str, subject: str, alpha: float, ax: Axes | None) -> Axes:
     """Effects side by side, by cohort, by period or by name, with the band's columns too."""
     ax = axes(ax)
     x = np.arange(len(frame), dtype=float)
     drawn = points(ax, x, frame, AFTER._replace(label="Estimate"), len(frame))
-    is_named = frame.index.dtype.kind == "O" and frame.index.name not in ("group", "time")
+    is_named = frame.index.dtype.kind == "O" and xlabel not in ("Cohort", "Period")
     if is_named and len(x) <= 40:  # a name that is skipped cannot be guessed
         slant: dict[str, Any] = (
             {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if len(x) > 3 else {}
@@ -80,13 +100,10 @@ def intervals(frame: pd.DataFrame, subject: str, alpha: float, ax: Axes | None) 
     else:
         label_ticks(ax, "x", frame.index)
     ax.set_xlim(-0.5, max(len(x), 1) - 0.5)
-    name = ", ".join(str(each) for each in frame.index.names if each is not None)
-    return finish(
-        ax, {"group": "Cohort", "time": "Period", "term": ""}.get(name, name), subject, [drawn], alpha
-    )
+    return finish(ax, xlabel, subject, [drawn], alpha)
 
 
-def dose_response(frame: pd.DataFrame, doses: DoseAxis, subject: str, alpha: float, ax: Axes | None) -> Axes:
+def _dose_response(frame: pd.DataFrame, doses: DoseAxis, subject: str, alpha: float, ax: Axes | None) -> Axes:
     """Effects against the dose, with the band's columns too. The doses' histogram stands on the axis."""
     ax, x = axes(ax), frame.index.to_numpy(float)
     if doses.discrete or len(x) < _SMOOTH:
@@ -110,7 +127,7 @@ def dose_response(frame: pd.DataFrame, doses: DoseAxis, subject: str, alpha: flo
     return finish(ax, "Dose", subject, [drawn, bars], alpha)
 
 
-def cohort_by_period(frame: pd.DataFrame, subject: str, ax: Axes | None) -> Axes:
+def _cohort_by_period(frame: pd.DataFrame, subject: str, ax: Axes | None) -> Axes:
     """A grid of cohorts by periods, coloured by the effect, with a line where treatment starts."""
     index = frame.index.remove_unused_levels()
     (cohorts, periods), (row, column) = index.levels, index.codes

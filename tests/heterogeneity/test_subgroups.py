@@ -215,3 +215,15 @@ def test_what_is_refused(mixed):
         by_sex(dd.StackedDiD(**ROLES, cluster="psu", cluster_by_experiment=True), mixed)
     with refused("no subgroup 'x'"):
         dd.BySubgroup(estimator(), by="sex").fit(mixed).score(mixed.assign(sex="x"))
+
+
+@pytest.mark.parametrize("by", [["sex"], ["group"], ["group", "time"]])
+def test_subgroups_are_never_taken_for_event_times_or_cohorts(df, by):
+    df = df.assign(sex=df.eligible, group=df.eligible, time=1 * (df.x > 0))
+    effects = dd.BySubgroup(estimator(), by=by).fit(df).results_.effects
+    ax = effects.plot()
+    assert ax.get_xlabel() == ", ".join(by)
+    assert ax.get_legend().get_texts()[-1].get_text() == "Estimate"
+    pyplot.close("all")
+    with refused("not by event time"):
+        dd.HonestDiD().fit(effects)

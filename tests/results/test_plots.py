@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from numpy.testing import assert_allclose
 
 import diffdiff as dd
-from tests.helpers import ROLES, fit
+from tests.helpers import ROLES, fit, saying
 
 PICTURES = {
     "results": lambda r: r,
@@ -68,3 +68,12 @@ def test_pooled_ends_and_terms_are_named(df):
     assert [tick.get_text() for tick in results.plot().get_xticklabels()] == ["≤−3", "−2", "−1", "0", "≥1"]
     names = [tick.get_text() for tick in results.coefficients.plot().get_xticklabels()]
     assert names == results.coefficients.estimate.index.tolist()
+
+
+def test_what_is_not_one_axes_is_refused(df):
+    results = fit(df)
+    with pytest.raises(ValueError, match=saying("`ax`", "aggregate('group').plot()")):
+        results.plot("group")
+    for wrong in pyplot.subplots(1, 2):
+        with pytest.raises(ValueError, match=saying("`ax`", type(wrong).__name__)):
+            results.group_time.plot(wrong)

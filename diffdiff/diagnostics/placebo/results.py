@@ -71,7 +71,7 @@ class PlaceboResults(Results):
 
         kind, ax = plots.chosen(kind, ax, list(self._tests))
         tests = [kind] if kind else list(self._tests)
-        panels = plots.panels(len(tests)) if ax is None else [ax]
+        panels = plots.panels(len(tests), ax)
         for test, panel in zip(tests, panels, strict=False):
             if test == "permutation":
                 plots.permutation(self._tests[test], self._subject, panel)

@@ -142,9 +142,8 @@ class BySubgroup(Scoring[SubgroupResults]):
         )
         matrix = between * np.outer(se, se)
         covariance = DenseCovariance(matrix) if (df == df[0]).all() else SeparateCovariance(matrix, df)
-        reporting = Reporting(
-            float(df.min()), alpha, str(getattr(step, "outcome", None) or ""), bool(self.progress)
-        )
+        outcome = str(getattr(step, "outcome", None) or "")
+        reporting = Reporting(float(df.min()), alpha, outcome, bool(self.progress), onset="")
         inverted = {row: each._inverted for row, each in enumerate(own) if each._inverted}
         data = EffectsData.plain(labels, values, covariance, reporting.missing(), reporting)
         return replace(data, inverted=inverted, overall=data.combine(np.full(len(own), 1 / len(own))))
