@@ -102,7 +102,7 @@ def test_options_that_cannot_apply(options):
 
 
 @pytest.mark.parametrize(
-    "options", [{"treated_share": 0.3}, {"n_simulations": 5}, {"rho": 0.5, "panel": False}]
+    "options", [{"treated_share": 0.3}, {"n_simulations": 5}, {"rho": 0.5, "panel": False}, {"icc": 0.3}]
 )
 def test_options_that_go_unused(options):
     with warned("Did not use", next(iter(options))):
@@ -207,6 +207,15 @@ def test_the_simulated_sample_size_is_the_estimators_own():
     found = simulated(estimator=dd.CallawaySantAnna(**ROLES), n_simulations=100, **plan)
     assert found.n_treated == pytest.approx(power(**plan | {"n_pre": 1}).n_treated, rel=0.3)
     assert found.mde == pytest.approx(0.8, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [dd.HeterogeneousAdoptionDiD(**COLUMNS, treatment="d"), dd.WooldridgeDiD(**ROLES, model="poisson")],
+)
+def test_an_estimator_for_other_data_is_told_to_bring_a_generator(estimator):
+    with refused("0/1 treatment", "pass a `generator`"):
+        simulated(estimator=estimator, n_simulations=2)
 
 
 def test_failed_fits():

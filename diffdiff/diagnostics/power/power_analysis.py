@@ -239,6 +239,7 @@ class PowerAnalysis(Fittable[PowerResults]):
         if has_pilot and (absent := [name for name in _COLUMNS if name not in columns]):
             raise ParameterError(f"Pilot data need {quoted(absent)}, to name their columns.")
         is_simulated, has_sizes = self.estimator is not None, self.n_treated is not None
+        is_modelled = not (has_pilot or (has_generator and has_sizes))
         names: Sequence[str]
         for applies, names, context in (
             (not has_pilot, _COLUMNS, "a call with no pilot data: pass them to `fit`"),
@@ -253,6 +254,7 @@ class PowerAnalysis(Fittable[PowerResults]):
             (has_pilot, _ERRORS, "the pilot data take their place"),
             (not is_simulated, ("n_simulations",), "there is no `estimator`"),
             (has_generator and has_sizes, (*_ERRORS, *_DESIGN), "the `generator` makes the data"),
+            (is_modelled and self.panel and self.cluster_size == 1, ("icc",), "`cluster_size` is 1"),
             (not (self.panel or self.icc), ("rho", "correlation"), "new members share nothing over time"),
         ):
             if applies and (given := self._given(*names)):

@@ -14,6 +14,10 @@ from diffdiff.inference.intervals import pointwise_critical_value
 
 _MOST_RESIZES = 5
 _SETTLED = 0.02
+_WHAT_WE_SAMPLE = (
+    " They have a 0/1 treatment, untreated controls and an outcome of any sign. For doses, counts or any "
+    "other design, pass a `generator`."
+)
 
 
 def simulate(simulation: Simulation, effect: float | None, notes: Notes) -> PowerResults:
@@ -21,8 +25,10 @@ def simulate(simulation: Simulation, effect: float | None, notes: Notes) -> Powe
     truth, side = effect or 0.0, simulation.test.sides[0]
     rows = simulation.rows(truth)
     fits, usable = simulation.fits(truth, rows), rows.dropna(subset="margin")
-    _caution(rows, usable, truth, simulation.test.alpha, notes)
-    shifts = isinstance(simulation.generator, Sampler) and simulation.only_shifts(truth, rows)
+    is_our_sampler = isinstance(simulation.generator, Sampler)
+    _report_failures(rows, len(rows) - len(usable), is_our_sampler, notes)
+    _caution(usable, truth, simulation.test.alpha, notes)
+    shifts = is_our_sampler and simulation.only_shifts(truth, rows)
     if np.isnan(crossing := fits.crossing() if shifts else simulation.crossing(fits)):
         notes.warn("No effect was found at which the simulated power is `target_power`, so `mde` is NaN.")
     power, errors = np.nan if effect is None else fits.power(truth), fits.estimates - truth
@@ -70,17 +76,21 @@ def _coverage(usable: pd.DataFrame, truth: float) -> float:
     return float(((usable["lower"] <= truth) & (truth <= usable["upper"])).mean())
 
 
-def _caution(rows: pd.DataFrame, usable: pd.DataFrame, truth: float, alpha: float, notes: Notes) -> None:
+def _report_failures(rows: pd.DataFrame, n_failed: int, is_our_sampler: bool, notes: Notes) -> None:
     reason = next(filter(None, rows["failure"]), "")
-    if usable.empty:
+    if n_failed == len(rows):
+        advice = _WHAT_WE_SAMPLE if is_our_sampler else ""
         raise DataError(
-            f"The `estimator` failed on all {len(rows):,} simulated data sets. The first: {reason}"
+            f"The `estimator` failed on all {len(rows):,} simulated data sets.{advice} The first: {reason}"
         )
-    if n_failed := len(rows) - len(usable):
+    if n_failed:
         notes.warn(
             f"{count(n_failed, 'fit')} of {len(rows):,} failed. They count as not rejecting, and in no other "
             f"result. The first: {reason}"
         )
+
+
+def _caution(usable: pd.DataFrame, truth: float, alpha: float, notes: Notes) -> None:
     margins = pointwise_critical_value(alpha, usable["df"].to_numpy()) * usable["se"]
     if not np.allclose(usable["upper"] - usable["estimate"], margins, rtol=1e-4, atol=0):
         notes.warn(
