@@ -82,6 +82,8 @@ def read_subjects(given: Mapping[str, Any], equalize_clusters: bool, notes: Note
     if column := columns.pop("cluster", None):
         cluster = encode(whole(column).values)[0]
         w = 1 / np.bincount(cluster)[cluster] if equalize_clusters else w
+    elif equalize_clusters:
+        notes.warn("There is no `cluster`, so `equalize_clusters` leaves every row the same weight.")
     keep = w > 0
     if column := columns.pop("subset", None):
         keep &= read_binary(whole(column), notes) == 1
@@ -118,6 +120,8 @@ def _check_arguments(arguments: Mapping[str, Any], equalize_clusters: bool) -> N
     if absent := [name for name in _NEEDED if name not in given]:
         raise ParameterError(f"{quoted(absent)} must be an array or Series; got None.")
     refuse_equalized_weights("weights" in given, equalize_clusters)
+    if {"instrument", "treatment_variance"} <= given:
+        raise ParameterError("With an `instrument` the scores do not use `treatment_variance`. Leave it out.")
     together = [name for name in _INSTRUMENTED if name in arguments]
     absent = [name for name in together if name not in given]
     if 0 < len(absent) < len(together) and not {"debiasing_weights", "instrument"} <= given:

@@ -63,3 +63,11 @@ def test_odd_data(df):
         assert weights(df, covariates=["x"]).coefficient == pytest.approx(weights(df).coefficient)
     with warned("both signs"):
         assert np.isnan(weights(df.eval("d = d * x")).sd_for_zero)
+
+
+def test_options_that_cannot_apply(df):
+    with refused("[d]", "reproduce the treatment"):
+        weights(df, covariates=["d"])
+    for role in ("unit", "time", "treatment"):
+        with pytest.raises(ValueError, match=f"`{role}` must be"):
+            weights(df, **{role: None})

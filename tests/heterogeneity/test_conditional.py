@@ -232,6 +232,9 @@ def test_data_that_are_refused(df, change, options, parts):
         {"propensity_model": Ridge()},
         {"effect_model": LogisticRegression()},
         {"time": None},
+        {"treatment": "d"},
+        {"post": "post"},
+        {"cluster": ["state", "region"]},
     ],
 )
 def test_options_that_are_refused(df, options):

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
+from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeRegressor
 
 import diffdiff as dd
@@ -254,6 +255,15 @@ def test_what_is_noted():
     assert np.isfinite(few.test_calibration().se).all()
     with warned("no average effect", "divide by 0"):
         assert np.isnan(forest(treatment_model=1.0).fit(DF).results_.att)
+    with warned("no `cluster`", "`equalize_clusters`"):
+        forest(equalize_clusters=True).fit(DF)
+
+
+def test_rows_without_a_compliance_are_counted(monkeypatch):
+    monkeypatch.setattr("diffdiff.heterogeneity.forests.centring._TREES_FOR_SCORES", 2)
+    fitted = forest(**IV).fit(DF)
+    n = (np.isnan(fitted.get_scores()) & fitted.results_.effect_hat.notna()).sum()
+    assert n > 0 and has_note(fitted.results_, f"{n} rows with an effect but no compliance")
 
 
 @pytest.mark.parametrize(
@@ -269,9 +279,28 @@ def test_what_is_noted():
         ({"outcome_model": "nope"}, ["[nope]"]),
         ({"outcome_model": LogisticRegression()}, ["`outcome_model`", "classifier"]),
         ({"outcome_model": LinearRegression}, ["`outcome_model` must be"]),
+        ({"treatment_model": SVC()}, ["`treatment_model`", "`predict_proba`"]),
+        ({"treatment_model": 50}, ["`treatment_model`", "chance"]),
+        (IV | {"instrument_model": -0.5}, ["`instrument_model`", "chance"]),
+        ({"outcome_model": "y"}, ["`outcome_model`", "[y] itself"]),
         (IV | {"instrument": "dose"}, ["[dose]", "0 and 1"]),
     ],
 )
 def test_what_is_refused(options, parts):
     with pytest.raises(ValueError, match=saying(*parts)):
         forest(**options).fit(DF)
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "named"),
+    [
+        ("predict", {"df": DF, "return_se": True}, "`bag_size`"),
+        ("get_scores", {"target": "treated"}, "`target`"),
+        ("test_calibration", {"subset": DF.x > 0}, "`subset`"),
+        ("average_treatment_effect", {"vcov": "hc1"}, "`vcov`"),
+        ("best_linear_projection", {"weights": DF.w, "equalize_clusters": True}, "`equalize_clusters`"),
+    ],
+)
+def test_options_that_cannot_apply_to_a_method(method, options, named):
+    with pytest.raises(ValueError, match=saying(named)):
+        getattr(forest(bag_size=1).fit(DF), method)(**options)

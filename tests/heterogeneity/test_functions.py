@@ -175,6 +175,7 @@ def test_bad_data(arrays, options, parts):
         (five(), {"target": "treated", "debiasing_weights": DF.w}, "`debiasing_weights`"),
         (five(), IV | {"target": "overlap"}, "`instrument`"),
         (five(), {"target": "control", "treatment_variance": DF.w}, "`treatment_variance`"),
+        (five(), IV | {"treatment_variance": DF.w}, "`treatment_variance`"),
         (five(), {"instrument": DF.z}, "`compliance`"),
         (five(d=DF.dose), {"target": "control"}, "0 and 1"),
         (five(), {"weights": DF.w, "equalize_clusters": True}, "`equalize_clusters`"),

@@ -48,8 +48,17 @@ class Planter:
             trees, values = self._regression(role, target, max(_FEWEST_TREES, self.settings.n_trees // 4))
             return Estimated(values, trees)
         if isinstance(model, str):
+            if model == self.sample.usable.playing(role)[0].name:
+                raise ParameterError(
+                    f"`{role}_model` is the {role} [{model}] itself. Name a column of estimates of its mean."
+                )
             return Estimated(self.sample.values("estimates", model), model)
         if isinstance(model, Real):
+            if role != "outcome" and is_binary(target) and not 0 <= float(model) <= 1:
+                raise ParameterError(
+                    f"`{role}_model` is {model}, but the {role} is 0 or 1, so it must be the chance of a 1: "
+                    "0.5 for one half."
+                )
             return Estimated(np.full(len(target), float(model)), float(model))
         return self._cross_fitted(Learner.of(model, f"{role}_model", self._seed(role)), target)
 

@@ -6,6 +6,7 @@ from dataclasses import field, replace
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
@@ -112,6 +113,7 @@ class Forest(Scoring[ForestResults], OnRows[ForestResults]):
         arrays = {f"{role}_hat": mean.values for role, mean in means.items()} | {"effect_hat": effect}
         if instrument:
             arrays["compliance"] = planter.compliance(x, instrument[0])
+            _warn_of_unknown_compliance(arrays["compliance"][~np.isnan(effect)], notes)
         elif not is_binary(sample.values("treatment")):
             arrays["treatment_variance"] = planter.variance(x)
         warn_of_gaps(effect, se if self.bag_size > 1 else None, notes)
@@ -166,6 +168,14 @@ class Forest(Scoring[ForestResults], OnRows[ForestResults]):
                 ("Average", f"over {'the treated' if target == 'treated' else 'all rows'}, doubly robust"),
                 ("Std. errors", "robust" if clustered_by is None else f"clustered by {clustered_by}"),
             ),
+        )
+
+
+def _warn_of_unknown_compliance(compliance: Floats, notes: Notes) -> None:
+    if n := int(np.isnan(compliance).sum()):
+        notes.warn(
+            f"Averages leave out {count(n, 'row')} with an effect but no compliance, as no tree has an "
+            "estimate of that there. Raise `min_samples_leaf`."
         )
 
 

@@ -5,7 +5,7 @@ from diffdiff.heterogeneity.learners import CLASSIFIER, REGRESSOR
 from diffdiff.vocabulary import VOCABULARY, Parameter
 
 _MODEL = p.Rule(
-    "a scikit-learn learner, a column of estimates, a known constant, or None",
+    "a regressor, a classifier with `predict_proba`, a column of estimates, a known constant, or None",
     lambda v: v is None or any(rule.allows(v) for rule in (p.TEXT, p.FINITE, REGRESSOR, CLASSIFIER)),
 )
 _FEATURES = p.Rule(
