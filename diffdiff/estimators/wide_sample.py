@@ -5,33 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from diffdiff.arrays import Floats, elapsed
+from diffdiff.arrays import Floats
 from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.wide import WidePanel
-from diffdiff.errors import Notes, count
+from diffdiff.errors import Notes
+from diffdiff.estimators.selection import is_early, is_late, note_late, warn_of_early
 from diffdiff.linalg.least_squares import FLAT, RANK_TOLERANCE, Inverse, invert
 
 
 def adopting_inside(panel: WidePanel, anticipation: float, notes: Notes) -> WidePanel:
     """Those that start after the last period are never treated, unless they may already respond."""
-    lead = elapsed(panel.start, panel.periods[-1])
-    if (responding := (lead > 0) & (lead <= anticipation)).any():
+    late = is_late(panel.start, panel.periods, anticipation)
+    if (responding := is_late(panel.start, panel.periods, 0) & ~late).any():
         notes.warn(
             f"Dropped {panel.describe_cohorts(responding)}, after the last period: they have no effect to "
             "estimate, and `anticipation` keeps them from being controls."
         )
-    if (late := panel.adopts & (lead > anticipation)).any():
-        notes.add(f"Counted {panel.describe_cohorts(late)}, after the last period, as never treated.")
+    if late.any():
+        note_late(panel.describe_cohorts(late), notes)
     return keeping(replace(panel, start=np.where(late, np.inf, panel.start)), ~responding)
 
 
 def with_earlier_period(panel: WidePanel, anticipation: float, notes: Notes) -> WidePanel:
     """Drop the cohorts that have none. That may empty a period, so it goes on until it drops no more."""
-    while (early := elapsed(panel.start, panel.periods[0]) <= anticipation).any():
-        notes.warn(
-            f"Dropped {panel.describe_cohorts(early)} ({count(panel.seen[early].sum(), 'row')}): they have "
-            f"no period before adoption{' and anticipation' if anticipation else ''}."
-        )
+    while (early := is_early(panel.start, panel.periods, anticipation)).any():
+        warn_of_early(panel.describe_cohorts(early), panel.seen[early].sum(), anticipation, notes)
         panel = keeping(panel, ~early)
     return panel
 

@@ -10,6 +10,7 @@ from diffdiff.data.layouts import Panel
 from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text
 from diffdiff.estimators.continuous.basis import Basis, Levels, Spline
 from diffdiff.estimators.staggered.sample import Sample
+from diffdiff.estimators.wording import name_cohorts
 from diffdiff.results.effects import DoseAxis
 
 FEW_DOSES = 10
@@ -108,8 +109,7 @@ class Doses(NamedTuple):
         notes.rank_deficient(action, f"{text} {consequence}", text)
 
     def name(self, cohorts: Any) -> str:
-        labels = [self.cohort_labels[g] for g in np.flatnonzero(cohorts)]
-        return f"the cohort{'s' * (len(labels) > 1)} {examples(labels)}"
+        return name_cohorts(self.cohort_labels, cohorts)
 
     def _among_levels(
         self, given: Sequence[float] | None, basis: Levels, counted: Bools, notes: Notes

@@ -11,6 +11,7 @@ from diffdiff.data.observations import Observations
 from diffdiff.errors import DataError, Notes, count, examples, listing
 from diffdiff.estimators.imputation.first_stage import FirstStage
 from diffdiff.estimators.regression.cohorts import CohortTable
+from diffdiff.estimators.wording import before_adoption
 
 
 class Sample(NamedTuple):
@@ -31,7 +32,7 @@ class Selection:
 
     def of(self, table: CohortTable) -> Sample:
         table = table.late_as_never(self.anticipation, self.notes)
-        untreated = table.event_time < -self.anticipation
+        untreated = table.clean(self.anticipation)
         table = self._without_always_treated(table, untreated)
         exposed = table.adopting & ~untreated
         table = self._with_untreated_periods(table, untreated)
@@ -67,7 +68,7 @@ class Selection:
         if not always.any():
             return table
         what = f"{table.describe(always)} ({count(table.rows[always].sum(), 'row')})"
-        self._report(what, f"they have no row before adoption{' and anticipation' * bool(self.anticipation)}")
+        self._report(what, f"they have no row {before_adoption(self.anticipation)}")
         return table.keeping(~always[:, None])
 
     def _with_untreated_periods(self, table: CohortTable, untreated: Bools) -> CohortTable:

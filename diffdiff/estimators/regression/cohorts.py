@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -14,8 +15,16 @@ from diffdiff.data.observations import Observations, Rule, Timing
 from diffdiff.data.reader import Readable, Reader, open_reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
-from diffdiff.errors import DataError, Notes, ParameterError, count, examples, label_text, listing
+from diffdiff.errors import DataError, Notes, ParameterError, examples, label_text, listing
 from diffdiff.estimators.regression.cautions import Sides
+from diffdiff.estimators.selection import (
+    clean_periods,
+    is_late,
+    note_late,
+    warn_of_early,
+    warn_of_last_cohort,
+)
+from diffdiff.estimators.wording import first_treated_in
 
 T = TypeVar("T")
 
@@ -69,6 +78,10 @@ class CohortTable:
     def is_balanced(self) -> bool:
         """Of a panel: has every unit a row in each period that its cohort has?"""
         return bool(((self.rows == self.units[:, None]) | (self.rows == 0)).all())
+
+    def clean(self, anticipation: float) -> Bools:
+        """(cohorts, periods): those before adoption and anticipation."""
+        return clean_periods(self.timing.cohorts.starts, self.timing.timeline.values, anticipation)
 
     def unit_weight(self, panel: bool) -> Floats:
         """(cohorts,) the sum of their units' mean weights. In cross-sections each row is a unit."""
@@ -164,8 +177,7 @@ class CohortTable:
 
     def late(self, anticipation: float, notes: Notes) -> Bools:
         """The cohorts that neither adopt nor anticipate inside the sample, of which a note is made."""
-        last = elapsed(self.timing.timeline.values[-1], self.timing.cohorts.starts)
-        late = (last < -anticipation) & np.isfinite(last)
+        late = is_late(self.timing.cohorts.starts, self.timing.timeline.values, anticipation)
         if late.any():
             notes.counted(_note_late, (self._noun, tuple(self.labels(late))), self.units[late])
         return late
@@ -174,26 +186,25 @@ class CohortTable:
         late = self.late(anticipation, notes)
         return self.as_never(late) if late.any() else self
 
-    def without(self, cohorts: Any, reason: str, notes: Notes) -> Self:
-        if not (cohorts := cohorts & self.rows.any(axis=1)).any():
+    def without_early(self, anticipation: float, notes: Notes, need_rows: bool = False) -> Self:
+        """Drop the cohorts that have no clean period; or, if they `need_rows`, no row in one."""
+        clean = self.clean(anticipation) & (self.rows > 0) if need_rows else self.clean(anticipation)
+        early = self.adopters & ~clean.any(axis=1)
+        if not early.any():
             return self
-        notes.warn(f"Dropped {self.describe(cohorts)} ({count(self.rows[cohorts].sum(), 'row')}): {reason}.")
-        return self.keeping(~cohorts[:, None])
+        lacking = "row" if need_rows else "period"
+        warn_of_early(self.describe(early), self.rows[early].sum(), anticipation, notes, lacking)
+        return self.keeping(~early[:, None])
 
-    def last_cohort_as_control(self, clean: Bools, notes: Notes) -> Self:
-        """Where no unit is never treated. `clean` is the cells before adoption and anticipation."""
+    def last_cohort_as_control(self, anticipation: float, notes: Notes) -> Self:
+        """Where no unit is never treated."""
         cohorts = np.flatnonzero(self.rows.any(axis=1))
         if len(cohorts) < 2:
             raise self.nothing_to_compare()
-        last, kept = np.arange(len(clean)) == cohorts[-1], clean[cohorts[-1]]
-        text = (
-            f"No unit is never treated, so the last cohort ({self.describe(last)}) serves only as a control."
-        )
-        if n_rows := self.rows[:, ~kept].sum():
-            first = self.timing.timeline.labels[kept.sum()]
-            text += f" Dropped the periods from {label_text(first)} on ({count(n_rows, 'row')})."
-        notes.warn(text)
-        return self.as_never(last).keeping(kept)
+        last, clean = np.arange(len(self.rows)) == cohorts[-1], self.clean(anticipation)[cohorts[-1]]
+        labels = self.timing.timeline.labels
+        warn_of_last_cohort(self.describe(last), clean, self.rows.sum(axis=0), labels, notes)
+        return self.as_never(last).keeping(clean)
 
     def nothing_to_compare(self) -> DataError:
         return nothing_to_compare(self.timing.adoption)
@@ -243,12 +254,11 @@ def _add_mean_weights(part: CohortTable) -> Floats:
 
 
 def _described(noun: str, labels: Sequence[Any], n_units: Ints) -> str:
-    occurring = (label for label, n in zip(labels, n_units, strict=True) if n)
-    return f"{count(n_units.sum(), noun)} first treated in {examples(occurring)}"
+    return first_treated_in(compress(labels, n_units), n_units.sum(), noun)
 
 
 def _note_late(notes: Notes, cohorts: tuple[str, Sequence[Any]], n_units: Ints) -> None:
-    notes.add(f"Counted {_described(*cohorts, n_units)}, after the last period, as never treated.")
+    note_late(_described(*cohorts, n_units), notes)
 
 
 def read_panel(df: Any, estimator: Any, clusters: list[Hashable], notes: Notes) -> CohortTable:

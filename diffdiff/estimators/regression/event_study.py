@@ -114,8 +114,7 @@ class MultiPeriodDiD(Regression[EventStudyResults]):
         timing = reader.timing(must_stay_on=False)
         check_cells(len(timing.cohorts), timing.timeline, timing.adoption, 10 * MAX_CELLS)  # it fits none
         table = CohortTable(reader.observations(reader.covariates(), reader.two_way(), clusters, timing))
-        table = table.late_as_never(0, notes)
-        table = table.without(table.event_time[:, 0] >= 0, "they have no period before adoption", notes)
+        table = table.late_as_never(0, notes).without_early(0, notes)
         data = table.data
         if self.unit is None:
             cohort = Factor.numbered("cohort", table.timing.cohort, len(table.rows))

@@ -73,12 +73,12 @@ class CellEstimates(NamedTuple):
 
 
 def plan_cells(sample: Sample, anticipation: float, base_period: str, control_group: str) -> Cells:
-    clean = sample.lead() > anticipation
+    clean = sample.clean(anticipation)
     never, n_periods = len(clean) - 1, clean.shape[1]
     cohort, time = np.divmod(np.arange(never * n_periods), n_periods)
     base = clean.sum(axis=1)[cohort] - 1
     if base_period == "varying":
-        base = np.where(sample.lead()[cohort, time] > 0, time - 1, base)
+        base = np.where(sample.clean(0)[cohort, time], time - 1, base)
     first_control = np.full(len(cohort), never)
     if control_group == "not_yet_treated":
         first_control = (~clean).sum(axis=0)[np.maximum(time, base)]

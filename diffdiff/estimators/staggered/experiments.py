@@ -10,6 +10,7 @@ import numpy as np
 from diffdiff.arrays import Bools, Floats, Ints, elapsed, positions_by
 from diffdiff.errors import DataError, Notes, label_text
 from diffdiff.estimators.regression.cohorts import CohortTable
+from diffdiff.estimators.selection import warn_of_early
 
 CONTROL, TREATED = 0, 1
 
@@ -111,7 +112,7 @@ class Experiments:
         """Name the starts that are left out, and raise if all are."""
         table = self.table
         if (always := table.adopters & (table.event_time[:, 0] >= 0)).any():
-            notes.warn(f"Dropped {table.describe(always)}: they have no period before adoption.")
+            warn_of_early(table.describe(always), table.rows[always].sum(), 0, notes)
         starts = table.adopters & ~always & (table.event_time[:, -1] >= 0)
         inside = self._spans.any(axis=1)
         reasons = {

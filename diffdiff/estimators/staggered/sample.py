@@ -2,18 +2,28 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats, Ints, elapsed
+from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.layouts import Census, Chunk, Panel, split_cohorts
 from diffdiff.data.reshape import to_cross_sections, to_panel
 from diffdiff.data.rows import Rows
 from diffdiff.data.sites import Sites, Usage
 from diffdiff.engines.chunks import Chunks, chunks_of
-from diffdiff.errors import DataError, Notes, count, examples, label_text
+from diffdiff.errors import DataError, Notes, count
+from diffdiff.estimators.selection import (
+    clean_periods,
+    is_early,
+    is_late,
+    note_late,
+    warn_of_early,
+    warn_of_last_cohort,
+)
+from diffdiff.estimators.wording import first_treated_in
 from diffdiff.linalg.matrices import Matrix, crosstab
 
 
@@ -100,18 +110,20 @@ class Sample:
         size = chunks.sum(lambda chunk: np.bincount(chunk.cohort, chunk.size, chunk.n_cohorts), "Counting")
         return replace(self, chunks=chunks, census=self.census._replace(size=size.astype(float)))
 
-    def lead(self) -> Floats:
-        """(cohorts, periods): how long before the cohort's adoption each period is."""
-        return elapsed(self.starts[:, None], self.periods)
+    def clean(self, anticipation: float) -> Bools:
+        """(cohorts, periods): those before adoption and anticipation."""
+        return clean_periods(self.starts, self.periods, anticipation)
 
     def describe(self, cohorts: Bools) -> str:
-        labels = [label for label, chosen in zip(self.cohort_labels, cohorts, strict=True) if chosen]
-        return f"{count(self.census.units[cohorts].sum(), 'unit')} first treated in {examples(labels)}"
+        return first_treated_in(compress(self.cohort_labels, cohorts), self.census.units[cohorts].sum())
 
     def restrict(
         self, *, drop: Any = False, never: Any = False, periods: Any = True, **options: bool
     ) -> Self:
-        """Drop some cohorts, count some as never treated, and keep some periods. Each is a mask."""
+        """Drop some cohorts, count some as never treated, and keep some periods. Each is a mask.
+
+        A panel has the option `complete_only`, which drops the units that miss a period.
+        """
         drop, never = np.full(len(self.starts), drop), np.full(len(self.starts), never)
         periods = np.full(len(self.periods), periods)
         stays = ~(drop | never)
@@ -127,8 +139,8 @@ class Sample:
             census=census,
             starts=self.starts[stays],
             periods=self.periods[periods],
-            cohort_labels=tuple(self.cohort_labels[g] for g in np.flatnonzero(stays)),
-            period_labels=tuple(self.period_labels[t] for t in np.flatnonzero(periods)),
+            cohort_labels=tuple(compress(self.cohort_labels, stays)),
+            period_labels=tuple(compress(self.period_labels, periods)),
         )
 
     def as_cross_sections(self) -> Self:
@@ -165,10 +177,10 @@ def _count(chunks: Chunks[Any]) -> Census:
 
 
 def _late_adopters_as_never(sample: Sample, anticipation: float, notes: Notes) -> Sample:
-    late = (sample.lead()[:, -1] > anticipation) & np.isfinite(sample.starts)
+    late = is_late(sample.starts, sample.periods, anticipation)
     if not late.any():
         return sample
-    notes.add(f"Counted {sample.describe(late)}, after the last period, as never treated.")
+    note_late(sample.describe(late), notes)
     return sample.restrict(never=late)
 
 
@@ -176,30 +188,22 @@ def _comparable(sample: Sample, anticipation: float, notes: Notes) -> Sample:
     """Each step can call for another, since dropping units may empty a period or the control group."""
     while True:
         occupied = sample.census.rows > 0
-        too_early = sample.lead()[:, 0] <= anticipation
+        early = is_early(sample.starts, sample.periods, anticipation)
         if not (occupied[:-1].any(axis=1).all() and occupied.any(axis=0).all()):
             sample = sample.restrict(drop=~occupied.any(axis=1), periods=occupied.any(axis=0))
         elif not occupied[-1].any():
             sample = _last_cohort_as_never(sample, anticipation, notes)
-        elif too_early.any():
-            n_rows = sample.census.rows[too_early].sum()
-            notes.warn(
-                f"Dropped {sample.describe(too_early)} ({count(n_rows, 'row')}): "
-                f"they have no period before adoption{' and anticipation' if anticipation else ''}."
-            )
-            sample = sample.restrict(drop=too_early)
+        elif early.any():
+            warn_of_early(sample.describe(early), sample.census.rows[early].sum(), anticipation, notes)
+            sample = sample.restrict(drop=early)
         else:
             return sample
 
 
 def _last_cohort_as_never(sample: Sample, anticipation: float, notes: Notes) -> Sample:
     last = np.arange(len(sample.starts)) == len(sample.starts) - 2
-    clean = sample.lead()[-2] > anticipation
-    text = f"No unit is never treated, so the last cohort ({sample.describe(last)}) serves only as a control."
-    if not clean.all():
-        n_rows, first = sample.census.rows[:, ~clean].sum(), sample.period_labels[clean.sum()]
-        text += f" Dropped the periods from {label_text(first)} on ({count(n_rows, 'row')})."
-    notes.warn(text)
+    clean, rows = sample.clean(anticipation)[-2], sample.census.rows.sum(axis=0)
+    warn_of_last_cohort(sample.describe(last), clean, rows, sample.period_labels, notes)
     return sample.restrict(never=last, periods=clean)
 
 

@@ -101,14 +101,12 @@ class SunAbraham(Regression[SunAbrahamResults]):
     def _sample(self, df: Any, notes: Notes) -> CohortTable:
         """Each step can call for another, since dropping rows may empty a period or the control group."""
         table = read_panel(df, self, self._clusters(), notes).late_as_never(self._anticipation, notes)
-        clean = table.event_time < -self._anticipation
-        reason = f"they have no row before adoption{' and anticipation' if self.anticipation else ''}"
         while True:
             before = table
             table = table.holding(self._without_singletons(table.data, notes))
-            table = table.without(~(clean & (table.rows > 0)).any(axis=1), reason, notes)
+            table = table.without_early(self._anticipation, notes, need_rows=True)
             if not table.rows[-1].any():
-                table = table.last_cohort_as_control(clean, notes)
+                table = table.last_cohort_as_control(self._anticipation, notes)
             table = _periods_with_controls(table, notes)
             if table is before:
                 table.check_products(unit_effects=True, most=MOST_PRODUCTS // 2)  # it keeps twice as many
@@ -129,7 +127,7 @@ def _reference_cells(table: CohortTable, references: Any, anticipation: float, n
     """A cohort with no row at any reference has its own last clean period instead."""
     cells = table.adopting & np.isin(table.event_time, references)
     if (lacking := table.adopters & ~cells.any(axis=1)).any():
-        clean = np.where(table.adopting & (table.event_time < -anticipation), table.event_time, -np.inf)
+        clean = np.where(table.adopting & table.clean(anticipation), table.event_time, -np.inf)
         cells[lacking, clean[lacking].argmax(axis=1)] = True
         notes.add(
             f"The cohorts {examples(table.labels(lacking))} have no row at the reference event time, so "

@@ -7,10 +7,11 @@ import numpy as np
 from diffdiff.arrays import Bools
 from diffdiff.data.covariates import report_redundant
 from diffdiff.data.wide import WidePanel
-from diffdiff.errors import Notes, count, examples, label_text, listing
+from diffdiff.errors import Notes, count, label_text, listing
 from diffdiff.estimators.synthetic.cohort import CohortFit
 from diffdiff.estimators.synthetic.refits import Refit
 from diffdiff.estimators.synthetic.weights import Problems, Weights, best_beta, objective
+from diffdiff.estimators.wording import name_cohorts
 from diffdiff.inference.resampling import sampling_noun, why_no_placebo
 
 SHORT_OF_THE_BEST = 0.01  # of F
@@ -19,7 +20,7 @@ SHORT_OF_THE_BEST = 0.01  # of F
 def report_terms(panel: WidePanel, kept: Bools, action: str, notes: Notes) -> None:
     """`kept` is (terms, cohorts)."""
     dropped = [
-        term.label + ("" if not row.any() else f" for {_cohorts(panel, ~row)}")
+        term.label + ("" if not row.any() else f" for {name_cohorts(panel.cohort_labels, ~row)}")
         for term, row in zip(panel.terms, kept, strict=True)
         if not row.all()
     ]
@@ -52,8 +53,8 @@ def note_limit(panel: WidePanel, fits: Sequence[CohortFit], max_iter: int, notes
     if not (converged := np.array([fit.weights.converged for fit in fits])).all():
         usual = " That is usual with Frank-Wolfe, in R too; solver='exact' finds the optimum."
         notes.add(
-            f"The weights of {_cohorts(panel, ~converged)} were still improving after max_iter={max_iter:,} "
-            f"steps.{usual * (not fits[0].plan.solver.exact)}"
+            f"The weights of {name_cohorts(panel.cohort_labels, ~converged)} were still improving after "
+            f"max_iter={max_iter:,} steps.{'' if fits[0].plan.solver.exact else usual}"
         )
 
 
@@ -74,15 +75,9 @@ def without_failed_cohorts(panel: WidePanel, refits: Sequence[Refit], notes: Not
     failed = np.any([np.isnan(each.effects[:, 0]) for each in refits], axis=0)
     if failed.any():
         advice = "" if why_no_placebo(panel) else " Pass vcov='placebo'."
-        noun = sampling_noun(panel)
+        noun, cohorts = sampling_noun(panel), name_cohorts(panel.cohort_labels, failed)
         notes.warn(
-            f"Deleting one {noun} leaves {_cohorts(panel, failed)} with no unit, or with no control that has "
-            "weight. So the jackknife's standard error is NaN for every average that holds such a cohort."
-            f"{advice}"
+            f"Deleting one {noun} leaves {cohorts} with no unit, or with no control that has weight. So "
+            f"the jackknife's standard error is NaN for every average that holds such a cohort.{advice}"
         )
     return [each._replace(effects=np.where(failed[:, None], np.nan, each.effects)) for each in refits]
-
-
-def _cohorts(panel: WidePanel, chosen: Bools) -> str:
-    labels = [panel.cohort_labels[g] for g in np.flatnonzero(chosen)]
-    return f"the cohort{'s' * (len(labels) > 1)} {examples(labels)}"

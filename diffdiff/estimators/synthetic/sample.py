@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from diffdiff.arrays import Ints, elapsed
+from diffdiff.arrays import Ints
 from diffdiff.data.wide import WidePanel
 from diffdiff.errors import DataError, Notes, count
+from diffdiff.estimators.selection import clean_periods
 from diffdiff.estimators.wide_sample import adopting_inside, with_earlier_period
+from diffdiff.estimators.wording import before_adoption
 
 
 def balanced_sample(panel: WidePanel, anticipation: float, missing: str, notes: Notes) -> WidePanel:
@@ -18,16 +20,15 @@ def balanced_sample(panel: WidePanel, anticipation: float, missing: str, notes: 
         )
     if (short := np.isin(panel.cohort, np.flatnonzero(periods_before(panel, anticipation) < 2))).any():
         raise panel.adoption.error(
-            f"gives {panel.describe_cohorts(short)} fewer than 2 periods before adoption"
-            f"{' and anticipation' if anticipation else ''}, which the weights need. Add earlier "
-            "periods, or leave these units out."
+            f"gives {panel.describe_cohorts(short)} fewer than 2 periods {before_adoption(anticipation)}, "
+            "which the weights need. Add earlier periods, or leave these units out."
         )
     return panel
 
 
 def periods_before(panel: WidePanel, anticipation: float) -> Ints:
     """(cohorts,) how many lie more than this long before the start."""
-    return (elapsed(panel.starts[:, None], panel.periods) > anticipation).sum(axis=1)
+    return clean_periods(panel.starts, panel.periods, anticipation).sum(axis=1)
 
 
 def _complete_units(panel: WidePanel, missing: str, notes: Notes) -> WidePanel:

@@ -15,25 +15,22 @@ EXTREME = 100_000  # the square of this is beyond what the test for redundant co
 
 
 def select(table: CohortTable, anticipation: float, control_group: str, notes: Notes) -> CohortTable:
-    table = table.late_as_never(anticipation, notes)
-    clean = table.event_time < -anticipation
-    reason = f"there is no period before their adoption{' and anticipation' * bool(anticipation)}"
-    table = table.without(~clean[:, 0], reason, notes)
+    table = table.late_as_never(anticipation, notes).without_early(anticipation, notes)
     if not table.rows[-1].any():
         if control_group == "never_treated":
             raise DataError(
                 f"No unit is never treated in the {table.timing.adoption}, so there are no such controls. "
                 "Pass control_group='not_yet_treated'."
             )
-        table = table.last_cohort_as_control(clean, notes)
-    if not table.rows[~clean].any():
+        table = table.last_cohort_as_control(anticipation, notes)
+    if not table.rows[~table.clean(anticipation)].any():
         raise table.nothing_to_compare()
     return table
 
 
 def treated_cells(table: CohortTable, anticipation: float, control_group: str) -> tuple[Bools, Bools]:
     """(cohorts, periods) each: the cells that have treatment terms, and the references beside them."""
-    clean = table.adopting & (table.event_time < -anticipation)
+    clean = table.adopting & table.clean(anticipation)
     if control_group == "not_yet_treated":
         return table.adopting & ~clean, np.zeros_like(clean)
     reference = clean & (clean.cumsum(axis=1) == clean.sum(axis=1, keepdims=True))
