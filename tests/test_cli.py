@@ -38,7 +38,7 @@ def flags(options):
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):
     df, path = surveyed(160), tmp_path_factory.mktemp("cli") / "data.parquet"
-    (df := df.assign(**{"a, b": df.xt})).to_parquet(path)
+    (df := df.assign(**{"a, b": df.xt, "NP": 0})).to_parquet(path)
     return df, str(path)
 
 
@@ -88,6 +88,10 @@ def test_the_help_has_every_parameter(name, capsys):
         (["--covariates", "x,xt"], dd.CallawaySantAnna, {"covariates": ["x", "xt"]}),
         (["--covariates", "a, b", "--covariates=x"], dd.CallawaySantAnna, {"covariates": ["a, b", "x"]}),
         (["--covariates", "~ X + C(region)"], dd.CallawaySantAnna, {"covariates": "~ x + C(region)"}),
+        *(
+            (["--covariates", formula], dd.CallawaySantAnna, {"covariates": formula})
+            for formula in ("~ x.clip(0)", '~ Q("a, b")', "`a, b`", "~ np.exp(x)")
+        ),
         (
             ["--no-panel", "--control_group=not_yet_treated"],
             dd.CallawaySantAnna,
@@ -128,6 +132,33 @@ def test_a_formula_alone(data, command):
     assert printed == dd.DifferenceInDifferences(formula).fit(data[0]).summary() + "\n"
 
 
+@pytest.mark.parametrize(
+    ("words", "options"),
+    [
+        (
+            ["--formula", "y ~ d | t", "--cluster", "site,id"],
+            {"formula": "y ~ d | t", "cluster": ["site", "id"]},
+        ),
+        (["--formula", "y ~ d", "--absorb", "site^post"], {"formula": "y ~ d", "absorb": ["site^post"]}),
+        (["--formula", "y ~ d | site + t"], {"formula": "y ~ d | site + t"}),
+        (
+            ["--formula", "y ~ d + C(site)", "--cluster", "site"],
+            {"formula": "y ~ d + C(site)", "cluster": "site"},
+        ),
+    ],
+)
+def test_ids_stay_as_written_however_they_are_named(data, words, options, tmp_path, capsys):
+    """As numbers, the sites 1.1 and 1.10 would be one."""
+    df = data[0].assign(site=(data[0].id % 40).map("1.{}".format))
+    df.to_csv(path := tmp_path / "a.csv", index=False)
+    assert main(["fit", str(path), "--estimator", "DifferenceInDifferences", *words, "--json"]) == 0
+    found, results = (
+        json.loads(capsys.readouterr().out),
+        dd.DifferenceInDifferences(**options).fit(df).results_,
+    )
+    assert (found["att"], found["se"]) == pytest.approx((results.att, results.se), rel=1e-10)
+
+
 def test_tables_pictures_and_warnings(data, command):
     printed = command(
         "fit", *flags(ROLES), "--cluster", "region", "--aggregate", "group", "--csv", "--plot", "a.svg"
@@ -143,6 +174,8 @@ def test_tables_pictures_and_warnings(data, command):
     [
         ("fit", ["--weights", "ww"], ["[ww]", "[w]"]),
         ("fit", ["--covariates", "x,xtt"], ["[xtt]", "[xt]"]),
+        ("fit", ["--covariates", "~ x + C(regoin)"], ["[regoin]", "[region]", "^^^^^^"]),
+        ("fit", ["--estimator", "SunAbraham", "--absorb", "regoin^t"], ["[regoin]", "[region]"]),
         ("fit", ["--weights", "region"], ["[region]", "numbers"]),
         ("fit", ["--alpha", "five"], ["--alpha must be"]),
         ("fit", ["--panel", "maybe"], ["--panel must be true or false"]),

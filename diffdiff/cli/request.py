@@ -1,30 +1,28 @@
 """From the flags' values to a frame, and to parameters that name its columns."""
 
-import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from diffdiff.cli.columns import choose, settled
 from diffdiff.cli.flags import COLUMN_ROLES, flags_of, values_of
 from diffdiff.data.conley import Conley
 from diffdiff.data.survey_design import SurveyDesign
 from diffdiff.errors import DiDWarning, Notes, ParameterError
 from diffdiff.files.form import Form
 from diffdiff.files.table import checked_form, format_of, read_file, read_table
-from diffdiff.parameters import listed
 from diffdiff.reporting.script import call
 
 FILE_FLAGS = flags_of(read_table, but=("path", "columns"))
 SURVEY_FLAGS = flags_of(SurveyDesign, "survey_")
 CONLEY_FLAGS = flags_of(Conley, "conley_")
 
-_IDS = "unit", "cluster", "absorb", "trend_groups", "strata", "psu", "by", "assignment"
 _AMOUNTS = "outcome", "treatment", "dose", "weights", "treated", "post", "eligible", "instrument"
 _TIMING = "time", "first_treat"
-_LEARNERS = re.compile(r"\w+_model|cv")  # these may name a column
 
 Read = tuple[pd.DataFrame, dict[str, Any], Notes]  # with the options that give it
 
@@ -65,42 +63,25 @@ class Request:
 
     def resolved(self, names: list[str]) -> dict[str, Any]:
         """The parameters, with the survey and the map, for a frame with these columns."""
-
-        def settled(values: dict[str, Any]) -> dict[str, Any]:
-            return {
-                k: _named(k, v, names) if k in COLUMN_ROLES and isinstance(v, list) else v
-                for k, v in values.items()
-            }
-
-        parameters = settled(self.parameters)
-        parameters |= {"survey": SurveyDesign(**settled(self.survey))} if self.survey else {}
-        return parameters | ({"vcov": Conley(**self.conley)} if self.conley else {})
+        parameters = settled(self.parameters, names)
+        if self.survey:
+            parameters["survey"] = SurveyDesign(**settled(self.survey, names))
+        if self.conley:
+            parameters["vcov"] = Conley(**self.conley)
+        return parameters
 
     def form(self, reading: dict[str, Any]) -> Form:
-        """The reader's options, with the columns that the parameters name."""
-        given = [pair for values in (self.parameters, self.survey, self.conley) for pair in values.items()]
-        roles = [(role, value) for role, value in given if role in COLUMN_ROLES]
-        columns = [value for _, value in roles if isinstance(value, str)]
-        phrases = [phrase for _, value in roles if isinstance(value, list) for phrase in value]
-        phrases += [value for name, value in given if name == "formula"]
-        phrases += [
-            f"`{value}`" for name, value in given if isinstance(value, str) and _LEARNERS.fullmatch(name)
+        """The reader's options. The columns that are named singly help it to find the header."""
+        groups = self.parameters, self.survey, self.conley
+        columns = [
+            v for values in groups for k, v in values.items() if k in COLUMN_ROLES and isinstance(v, str)
         ]
-        measured = {name for role, value in roles if role not in _IDS for name in listed(value)}
-        ids = [
-            name for role, value in roles if role in _IDS for name in listed(value) if name not in measured
-        ]
-        form = checked_form(reading | {"columns": columns or None})
-        return replace(form, phrases=phrases, likely_ids=list(map(str, ids)))
+        return replace(checked_form(reading | {"columns": columns or None}), choose=partial(choose, groups))
 
     def _read(self, reading: dict[str, Any]) -> Read:
         frame = read_file(self.path, form := self.form(reading), notes := Notes())
-        ids = [
-            name
-            for name in dict.fromkeys([*reading.get("ids", []), *form.likely_ids])
-            if name in frame.columns
-        ]
-        return frame, reading | {"ids": ids}, notes
+        ids = form.chosen(list(frame.columns)).ids
+        return frame, reading | {"ids": [name for name in ids if name in frame.columns]}, notes
 
     def _with_stored_numbers(self, frame: pd.DataFrame) -> Read | None:
         """Read a Stata file again, if some columns came as labels or dates but their roles need numbers."""
@@ -122,12 +103,3 @@ class Request:
             if not (time == first).equals(timing[0].astype(str) == timing[1].astype(str)):
                 return None
         return again
-
-
-def _named(role: str, words: list[str], names: list[str]) -> list[str] | str:
-    """Words are columns, or lists of them with commas; covariates may also be one formula."""
-    is_formula = role == "covariates" and any(w not in names and re.search(r"[~+*:(]", w) for w in words)
-    if is_formula and not all(part.strip() in names for w in words for part in w.split(",")):
-        return " ".join(words)
-    columns = [part.strip() for word in words for part in ([word] if word in names else word.split(","))]
-    return columns[0] if len(columns) == 1 and role in ("cluster", "psu", "fpc", "by") else columns

@@ -50,7 +50,7 @@ class Covariates:
 
     def typed(self, column: Column, notes: Notes) -> Column:
         """Read a source column as float64 or as a categorical."""
-        if self._only_as_categories(column):
+        if self.is_only_in_c(column.name) and not _has_infinity(column):
             return _as_categorical(column)
         expressions = [
             each for each in (self.formula.expressions if self.formula else []) if mentions(column.name, each)
@@ -75,16 +75,6 @@ class Covariates:
         notes.add(f"Read the text in the {column} as categories ({count(len(labels), 'level')}).")
         return _as_categorical(column)
 
-    def _only_as_categories(self, column: Column) -> bool:
-        """Does the formula use the column in C() alone? Then it holds labels, not floats."""
-        if (
-            not 0
-            < self.times_in_c(column.name)
-            == mentions(column.name, self.formula.text if self.formula else "")
-        ):
-            return False
-        return not (column.values.dtype.kind == "f" and np.isinf(read_numbers(column)).any())
-
     def holds_labels(self, column: Column) -> bool:
         """Would `typed` read it as categories, as far as one shard can tell?"""
         is_text = not has_number_dtype(column.values) and any(
@@ -95,6 +85,10 @@ class Covariates:
     def times_in_c(self, name: Hashable) -> int:
         formula = self.formula.text if self.formula else ""
         return len(re.findall(rf"\bC\(\s*`?{re.escape(str(name))}`?\s*[,)]", formula))
+
+    def is_only_in_c(self, name: Hashable) -> bool:
+        """Does the formula use the column in C() alone? Then it holds labels, not floats."""
+        return self.formula is not None and 0 < self.times_in_c(name) == mentions(name, self.formula.text)
 
     def terms(self, sources: Sequence[Column]) -> list[Column]:
         """The float64 columns of the design, without an intercept."""
@@ -150,6 +144,11 @@ class Covariates:
         expression = re.sub(r"\[T\.[^]]*\]", "", str(term))
         sources = [name for name in self.names if mentions(name, expression)]
         return f"{term} (from {listing(f'[{name}]' for name in sources)})" if sources else str(term)
+
+
+def _has_infinity(column: Column) -> bool:
+    """Such a column stays numbers, so that those rows are counted as infinite and dropped."""
+    return column.values.dtype.kind == "f" and bool(np.isinf(read_numbers(column)).any())
 
 
 def _needs_own_type(column: Column, expressions: list[str], formula: Formula | None) -> bool:

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from diffdiff.data.covariates import Covariates, mentions
+from diffdiff.data.covariates import Covariates
 from diffdiff.errors import NeedsMemory
 
 _FUNCTIONS = "I", "abs", "log", "log2", "log10", "exp", "exp2", "exp10", "np.clip", "np.round"
@@ -23,7 +23,7 @@ def require_row_wise(covariates: Covariates) -> None:
                 f"functions of one row such as np.log; got {expression}. Make that a column first."
             )
     for name in covariates.names:
-        if 0 < covariates.times_in_c(name) < mentions(name, formula.text):
+        if covariates.times_in_c(name) and not covariates.is_only_in_c(name):
             raise NeedsMemory(
                 f"On an engine, `covariates` cannot hold [{name}] both inside C() and outside. Make a copy "
                 "of the column for one of the two."

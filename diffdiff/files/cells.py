@@ -83,10 +83,8 @@ def typed_frame(cells: Cells, form: Form, separator: str | None, notes: Notes) -
     """`separator` is None for a workbook."""
     columns = [_Column(*pair, form.na_values) for pair in zip(cells.names, cells.columns, strict=True)]
     others = [_Column("", sample, form.na_values) for sample in cells.samples]
-    typist, ids = (
-        _Typist([*columns, *others], form, separator, notes),
-        positions_of([*(form.ids or ()), *form.likely_ids], cells.names),
-    )
+    typist = _Typist([*columns, *others], form, separator, notes)
+    ids = positions_of(form.chosen(cells.names).ids, cells.names)
     if form.na_values and all(column.gaps <= {""} for column in columns):
         notes.warn(f"No cell that was read holds any of `na_values`: {examples(form.na_values)}.")
     frame = pd.DataFrame({j: typist.read(column, j in ids) for j, column in enumerate(columns)})

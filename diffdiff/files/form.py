@@ -1,7 +1,8 @@
 """What the user says of a file: the options of `read_table`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from diffdiff import parameters as p
 from diffdiff.errors import ParameterError, quoted
@@ -45,6 +46,11 @@ _APPLICABLE = {
 }
 
 
+class Choice(NamedTuple):
+    columns: list[str]  # to read; with none, all are
+    ids: list[str]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Form:
     """None leaves the matter to the file."""
@@ -59,12 +65,14 @@ class Form:
     na_values: Sequence[str] | None = None
     ids: Sequence[str] | None = None
     codes: Sequence[str] | None = None
-    phrases: Sequence[str] = ()  # formulas and lists: any column that one of them mentions is wanted too
-    likely_ids: Sequence[str] = ()  # more `ids`, which need not be columns
+    # More `columns` and `ids`, which depend on the names that the file has.
+    choose: Callable[[Sequence[str]], Choice] = lambda _: Choice([], [])
 
-    @property
-    def is_selective(self) -> bool:
-        return self.columns is not None or bool(self.phrases)
+    def chosen(self, names: Sequence[str]) -> Choice:
+        """All that is asked of a file with these names, each of them once."""
+        more = self.choose(names)
+        columns, ids = [*(self.columns or ()), *more.columns], [*(self.ids or ()), *more.ids]
+        return Choice(list(dict.fromkeys(columns)), list(dict.fromkeys(ids)))
 
     def refuse_others_than(self, kind: str) -> None:
         """The options that this kind of file has no use for."""

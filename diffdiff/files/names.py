@@ -8,9 +8,6 @@ from diffdiff.data.frames import nearest_names
 from diffdiff.errors import DataError, Notes, listing
 from diffdiff.files.form import Form
 
-# In a formula: a name in backticks, or a word that is not called and has no attribute taken.
-_MENTION = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d][\w.]*+)(?!\s*\()")
-
 
 def loosely(name: str) -> str:
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
@@ -24,12 +21,9 @@ def select(names: Sequence[str], form: Form, notes: Notes) -> list[tuple[str, in
     """The name and the position of each column to read. One that was asked for takes that spelling."""
     for name in *(form.ids or ()), *(form.codes or ()):
         position_of(name, names)
-    if not form.is_selective:
+    if not (wanted := form.chosen(names).columns):
         return [(name, position) for position, name in enumerate(names)]
-    wanted = list(form.columns or ())
-    for phrase in form.phrases:
-        wanted += _mentioned(phrase, names)
-    chosen = [(name, position_of(name, names)) for name in dict.fromkeys(wanted)]
+    chosen = [(name, position_of(name, names)) for name in wanted]
     if respelt := [
         f"[{names[position]}] as [{name}]" for name, position in chosen if names[position] != name
     ]:
@@ -53,15 +47,3 @@ def position_of(name: str, names: Sequence[str]) -> int:
         twins = listing(f"[{names[j]}]" for j in found)
         raise DataError(f"Two columns of the file could be [{name}]: {twins}. Rename or remove one.")
     return found[0]
-
-
-def _mentioned(phrase: str, names: Sequence[str]) -> list[str]:
-    """The phrase itself if it is a column; the parts of a list; or a formula's words that are columns."""
-    known = set(map(loosely, names))
-    if loosely(phrase) in known:
-        return [phrase]
-    parts = [part.strip() for part in phrase.split(",")]
-    if not re.search(r"[~+*:(^`]", phrase):
-        return parts
-    words = parts + ["".join(groups) for groups in _MENTION.findall(phrase)]
-    return [word for word in words if loosely(word) in known]
