@@ -34,8 +34,12 @@ def is_value(cell: str) -> bool:
     return len(cell) < 50 and "\t" not in cell and bool(_VALUE.fullmatch(cell))
 
 
+def is_filled(cells: list[str]) -> bool:
+    return any(map(str.strip, cells))
+
+
 def read_cells(rows: Iterator[Row], form: Form, notes: Notes) -> Cells:
-    rows = (row for row in rows if any(map(str.strip, row[1])))
+    rows = (row for row in rows if is_filled(row[1]))
     head = list(islice(rows, HEAD + (form.header_row or 0)))
     if not head:
         raise DataError("The file is empty.")
@@ -53,7 +57,7 @@ def read_cells(rows: Iterator[Row], form: Form, notes: Notes) -> Cells:
     kept = [
         (name, cells)
         for (name, j), cells in zip(chosen, collector.columns, strict=True)
-        if names[j] or any(map(str.strip, cells))
+        if names[j] or is_filled(cells)
     ]
     by_column = enumerate(zip_longest(*(cells for _, cells in body[:HEAD]), fillvalue=""))
     samples: list[Sequence[str]] = [cells for j, cells in by_column if j not in collector.positions]
@@ -61,7 +65,7 @@ def read_cells(rows: Iterator[Row], form: Form, notes: Notes) -> Cells:
 
 
 def looks_like_a_table(rows: list[Row]) -> bool:
-    rows = [row for row in rows[:HEAD] if _filled(row[1])]
+    rows = [row for row in rows[:HEAD] if is_filled(row[1])]
     used, numeric = _columns_of(rows)
     return len(rows) > 2 and len(used) > 1 and bool(numeric)
 
@@ -204,8 +208,8 @@ class _Collector:
         if len(cells) > len(self.header) and "".join(cells[self.width :]).strip():
             raise DataError(
                 f"Row {number:,} of the file has {len(cells)} fields, but the header has {self.width}: "
-                f"{examples(cells, 8)}. Give every column a name, and quote any value that holds the "
-                "separator; or check `separator` and `header_row`."
+                f"{examples(cells, 8)}. Give every column a name, that of row names too, and quote any "
+                "value that holds the separator; or check `separator` and `header_row`."
             )
         if len(cells) > len(self.header):
             self.long.append(number)

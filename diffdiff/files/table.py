@@ -130,7 +130,7 @@ def _read(file: IO[bytes], name: str, form: Form, notes: Notes) -> pd.DataFrame:
         return read_stata(file, form, notes)
     if kind == "Excel":
         return typed_frame(read_cells(iter(read_sheet(file, form, notes)), form, notes), form, None, notes)
-    rows, separator = split(decode(file.read(), form, notes), form)
+    rows, separator = split(decode(file.read(), form, notes), form, notes)
     return typed_frame(read_cells(rows, form, notes), form, separator, notes)
 
 

@@ -64,6 +64,28 @@ def workbook(change=lambda df: df, **options):
     return save
 
 
+def write_table(separator=" ", decimal=".", row_names=True, quote=True, rows=lambda n: n):
+    """As R's function of that name does."""
+
+    def quoted(value):
+        return '"{}"'.format(str(value).replace('"', '\\"')) if quote else str(value)
+
+    def spelt(value):
+        if pd.isna(value):
+            return "NA"
+        if isinstance(value, pd.Timestamp):
+            return str(value.date())
+        return quoted(value) if isinstance(value, str) else str(value).replace(".", decimal)
+
+    def save(df, path):
+        lines = [map(quoted, df.columns)]
+        for n, row in enumerate(df.itertuples(index=False), 1):
+            lines.append([quoted(rows(n))] * row_names + list(map(spelt, row)))
+        path.write_text("".join(separator.join(line) + "\n" for line in lines), "utf-8")
+
+    return save
+
+
 def stata(change=lambda df: df, dates="td", **options):
     formats = {"month": dates, "first_treat": dates} if dates else None
     return lambda df, path: change(df).to_stata(
@@ -141,6 +163,11 @@ FORMS = {
             ),
         )
     },
+    "R's table": write_table(),
+    "R's table without row names": write_table(row_names=False),
+    "R's table with decimal commas": write_table(decimal=","),
+    "R's table of some rows, with commas": write_table(",", rows=lambda n: 3 * n),
+    "R's table with tabs and no quotes": write_table("\t", quote=False),
     "gzip": lambda df, path: df.to_csv(path, index=False, compression="gzip"),
     "Excel": workbook(),
     "Excel with a title and padded ids": workbook(padded_ids, startrow=2, startcol=1),
