@@ -70,9 +70,10 @@ class Bootstrap:
         """Random bits (tiles, clusters, words): one for each sign, or sixteen for any other multiplier."""
         n_words = _TILE_DRAWS * (1 if self.weights == "rademacher" else 16) // 64
         streams = _mix(_mix(keys + _GOLDEN) ^ np.uint64(self.seed))
-        steps = np.arange(first * n_words + 1, (first + n_tiles) * n_words + 1, dtype=np.uint64) * _GOLDEN
-        words = _mix(np.add.outer(steps, streams)).reshape(n_tiles, n_words, len(keys))
-        return np.ascontiguousarray(words.swapaxes(1, 2), dtype="<u8")
+        in_first_tile = np.add.outer(streams, np.arange(1, n_words + 1, dtype=np.uint64) * _GOLDEN)
+        steps = np.arange(first, first + n_tiles, dtype=np.uint64) * np.uint64(n_words) * _GOLDEN
+        words = _mix(np.add.outer(steps, in_first_tile.ravel()))
+        return words.reshape(n_tiles, len(keys), n_words).astype("<u8", copy=False)
 
     def _fill(self, multipliers: Floats, words: Any) -> None:
         if self.weights == "rademacher":
