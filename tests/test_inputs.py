@@ -572,9 +572,7 @@ def test_a_covariate_that_separates_a_cohort(df, entry):
 
 
 @pytest.mark.parametrize("control_group", ["never_treated", "not_yet_treated"])
-@pytest.mark.parametrize(
-    "cls", [dd.CallawaySantAnna, dd.StaggeredTripleDifference, dd.ContinuousDiD, dd.WooldridgeDiD]
-)
+@pytest.mark.parametrize("cls", [dd.CallawaySantAnna, dd.ContinuousDiD, dd.WooldridgeDiD])
 def test_a_covariate_that_an_outcome_regression_must_extend(df, cls, control_group):
     entry, df = Entry(cls), df.assign(apart=df.x + 20 * df.g.isin([4, 6]))
     options = entry.taken(method="reg", control_group=control_group)
@@ -582,6 +580,15 @@ def test_a_covariate_that_an_outcome_regression_must_extend(df, cls, control_gro
     with warned("cohorts 4, 6 do" if control_group == "never_treated" else "cohorts 6 do", "[apart]"):
         assert np.isfinite(entry.fit(df, covariates=["apart"], **options).att)
     assert not has_note(entry.fit(df, covariates=["x"], **options), "do not overlap")
+
+
+@pytest.mark.parametrize("cls", [dd.TripleDifference, dd.StaggeredTripleDifference])
+@pytest.mark.parametrize("apart", ["eligible", "g > 0"])
+def test_a_covariate_that_sets_any_controls_of_a_triple_difference_apart(df, cls, apart):
+    entry, df = Entry(cls), df.assign(apart=df.x + 20 * df.eval(apart), treated=(df.g > 0).astype(int))
+    with warned("do not overlap", "[apart]"):
+        assert np.isfinite(entry.fit(df, covariates=["apart"], method="reg").att)
+    assert not has_note(entry.fit(df, covariates=["x"], method="reg"), "do not overlap")
 
 
 @each_reader()

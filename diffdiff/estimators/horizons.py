@@ -16,14 +16,15 @@ from diffdiff.data.treatments import ScoredUnits
 from diffdiff.errors import Notes
 from diffdiff.estimators.scoring.model import Recipe
 from diffdiff.estimators.scoring.predicting import Predicting
+from diffdiff.estimators.vocabulary import SCORED
 from diffdiff.inference.survey_summary import SurveySummary
 from diffdiff.inference.variance import Variance
 from diffdiff.results.effects import Footing
 from diffdiff.results.ratios import Ratios, Sums
-from diffdiff.vocabulary import VOCABULARY, Parameter
+from diffdiff.vocabulary import Parameter
 
 HORIZONS = {
-    **VOCABULARY,
+    **SCORED,
     "n_effects": Parameter(
         p.optional(p.whole_number(1)), "int, optional", "How many periods from adoption on. By default all."
     ),
@@ -31,7 +32,6 @@ HORIZONS = {
         p.optional(p.whole_number(0)), "int, optional", "How many before the reference. By default all."
     ),
     "unit_trends": Parameter(p.FLAG, "bool, default False", "Allow each unit a linear trend of its own."),
-    "cluster": VOCABULARY["cluster"]._replace(meaning="One column besides `unit`, which is the default."),
     "n_bootstrap": Parameter(
         p.DRAWS, "int, default 0", "Multiplier bootstrap draws, for `band` alone. 0 gives an analytic one."
     ),

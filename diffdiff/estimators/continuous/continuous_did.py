@@ -16,16 +16,16 @@ from diffdiff.estimators.continuous.basis import Basis, Spline
 from diffdiff.estimators.continuous.curves import fit_curves
 from diffdiff.estimators.continuous.doses import Doses
 from diffdiff.estimators.scoring.model import Recipe
-from diffdiff.estimators.scoring.predicting import Predicting
+from diffdiff.estimators.staggered.base import ByCell
 from diffdiff.estimators.staggered.cell_effects import cell_effects
 from diffdiff.estimators.staggered.cells import plan_cells
-from diffdiff.estimators.staggered.comparing import compare_cohorts, describe_design
-from diffdiff.estimators.staggered.sample import select_sample
+from diffdiff.estimators.staggered.sample import Sample, select_sample
+from diffdiff.estimators.wording import describe_controls, describe_design
 from diffdiff.results.continuous import ContinuousResults, DoseCells
 
 
 @estimator
-class ContinuousDiD(Predicting[ContinuousResults]):
+class ContinuousDiD(ByCell[ContinuousResults]):
     """The effect of each dose of a treatment, where units adopt once and then keep their dose.
 
     Each cohort is compared with untreated units, as in `CallawaySantAnna`, and its effects are regressed on
@@ -51,12 +51,6 @@ class ContinuousDiD(Predicting[ContinuousResults]):
         Columns, or a formula. They enter by a regression on the controls.
     weights : str, optional
         Column of sampling weights, which must be constant within a unit.
-    cluster : str or list of str, optional
-        One column besides `unit`, which is the default.
-    base_period : {"universal", "varying"}, default "universal"
-        Compare a period before adoption with the cohort's last clean period, or with the one before it.
-    n_bootstrap : int, default 0
-        Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
 
     Attributes
     ----------
@@ -78,7 +72,6 @@ class ContinuousDiD(Predicting[ContinuousResults]):
         "n_knots": p.whole_number(0),
         "dose_grid": p.optional(p.NUMBERS),
         "discrete": p.FLAG,
-        "base_period": p.one_of("universal", "varying"),
     }
 
     dose: str | None = None
@@ -97,24 +90,17 @@ class ContinuousDiD(Predicting[ContinuousResults]):
 
     @property
     def _recipe(self) -> Recipe:
-        return Recipe(
-            changes=True, slopes_by_period=True, never_treated_only=self.control_group == "never_treated"
-        )
+        return super()._recipe._replace(never_treated_only=self.control_group == "never_treated")
 
     def _fit(self, df: Any, notes: Notes) -> ContinuousResults:
         if self.discrete and (given := self._given("degree", "n_knots")):
             raise ParameterError(f"{quoted(given)} cannot apply, as discrete=True fits no spline.")
-        roles, anticipation = Roles.of(self), self._anticipation
-        rows = read_doses(df, roles, self.missing, anticipation, notes)
-        warn_if_rows_extrapolate(rows, self.control_group, notes)
-        sample = select_sample(
-            rows, panel=True, anticipation=anticipation, unbalanced=None, n_jobs=self.n_jobs, notes=notes
-        )
-        doses = Doses.of(sample, rows.adoption if self.dose is None else f"dose column [{self.dose}]")
+        sample = self._sample(df, notes)
+        doses = Doses.of(sample, sample.adoption if self.dose is None else f"dose column [{self.dose}]")
         basis = doses.levels(notes) if self.discrete else doses.spline(self.degree, self.n_knots, notes)
 
-        cells = plan_cells(sample, anticipation, self.base_period, self.control_group)
-        estimates, variance, refits = compare_cohorts(self, sample, cells, "reg", notes)
+        cells = plan_cells(sample, self._anticipation, self.base_period, self.control_group)
+        estimates, variance, refits = self._compare(sample, cells, "reg", notes)
         counted = np.isfinite(cells.placing @ estimates.known)
         reporting, kind = self._reporting(variance.df), partial(DoseCells, counted=counted)
         effects = cell_effects(sample, cells, estimates, variance, reporting, refits, kind)
@@ -123,23 +109,25 @@ class ContinuousDiD(Predicting[ContinuousResults]):
         curves = fit_curves(sample, cells, effects, basis, variance, doses.values.max())
         doses.report_singular(curves.singular, self.rank_deficient_action, notes)
         grid = doses.grid(self.dose_grid, basis, curves.counted, notes)
+        method = f"{_describe(basis)}, {count(len(sample.terms), 'covariate')}"
+        parts = describe_controls(self.control_group), f"{self.base_period} base period"
+        design = describe_design(*parts, anticipation=self._anticipation)
         return ContinuousResults._from_cells(
             effects,
             notes,
-            estimator=type(self).__name__,
-            n_obs=sample.n_obs,
-            n_units=sample.n_units,
-            n_clusters=variance.n_reported,
             base_period=self.base_period,
-            anticipation=anticipation,
+            anticipation=self._anticipation,
             _slopes=curves.slopes,
             _curves=curves.at(grid, doses.axis(bool(self.discrete))),
-            _settings=(
-                self._describe_outcome(self.outcome),
-                ("Method", f"{_describe(basis)}, {count(len(sample.terms), 'covariate')}"),
-                ("Design", ", ".join(describe_design(self.control_group, self.base_period, anticipation))),
-                ("Std. errors", variance.describe(roles.clustered_by)),
-            ),
+            **self._fields(sample, variance, method, design),
+        )
+
+    def _sample(self, df: Any, notes: Notes) -> Sample:
+        anticipation = self._anticipation
+        rows = read_doses(df, Roles.of(self), self.missing, anticipation, notes)
+        warn_if_rows_extrapolate(rows, self.control_group, notes)
+        return select_sample(
+            rows, panel=True, anticipation=anticipation, unbalanced=None, n_jobs=self.n_jobs, notes=notes
         )
 
 

@@ -8,11 +8,7 @@ from scipy import linalg, sparse
 from diffdiff.arrays import Bools, Floats, Sparse, ratio
 from diffdiff.estimators.continuous.basis import Basis
 from diffdiff.estimators.continuous.responses import Responses
-from diffdiff.estimators.staggered.cell_effects import (
-    covariance_of,
-    outcome_scale,
-    refit_cells,
-)
+from diffdiff.estimators.staggered.cell_effects import covariance_of, outcome_scale, refit_cells
 from diffdiff.estimators.staggered.cells import CellEstimates, Cells
 from diffdiff.estimators.staggered.sample import Sample
 from diffdiff.inference.covariance import Covariance

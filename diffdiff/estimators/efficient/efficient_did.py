@@ -19,14 +19,13 @@ from diffdiff.estimators.efficient.limits import check_size
 from diffdiff.estimators.efficient.moments import all_moments, last_period_moments
 from diffdiff.estimators.efficient.sieve import CRITERIA, DEFAULT_DF, Knots, gather
 from diffdiff.estimators.efficient.unconditional import Unconditional
-from diffdiff.estimators.scoring.model import Recipe
-from diffdiff.estimators.scoring.predicting import Predicting
+from diffdiff.estimators.staggered.base import ByCell
 from diffdiff.estimators.staggered.cautions import report_failures, warn_of_small_groups
 from diffdiff.estimators.staggered.cell_effects import cell_effects, refit_cells
 from diffdiff.estimators.staggered.cells import Cells, plan_cells
 from diffdiff.estimators.staggered.cohort_means import estimate_by_means
-from diffdiff.estimators.staggered.comparing import variance_of
 from diffdiff.estimators.staggered.sample import Sample, select_sample
+from diffdiff.estimators.wording import describe_design
 from diffdiff.inference.variance import Variance
 from diffdiff.parameters import FLAG, Rule, one_of, whole_number
 from diffdiff.results.efficient import EfficientResults
@@ -39,7 +38,7 @@ _SIEVE_DF = Rule(
 
 
 @estimator
-class EfficientDiD(Predicting[StaggeredResults]):
+class EfficientDiD(ByCell[StaggeredResults]):
     """Effects for each cohort and period, as precise as parallel trends allow (Chen, Sant'Anna and Xie 2025).
 
     If trends are parallel in all periods, each earlier period and each cohort that is not yet treated gives
@@ -63,8 +62,6 @@ class EfficientDiD(Predicting[StaggeredResults]):
         Spline functions for each covariate, at least 3; or the criterion that chooses from 3 to 8.
     panel : bool, default True
         The method has no form for repeated cross-sections, so False is refused.
-    n_bootstrap : int, default 0
-        Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
     n_jobs : int, optional
         Threads, for covariates, replicates and data of over a million rows. It changes no result.
 
@@ -102,17 +99,12 @@ class EfficientDiD(Predicting[StaggeredResults]):
     n_bootstrap: int = 0
     bootstrap_weights: str = "rademacher"
 
-    @property
-    def _recipe(self) -> Recipe:
-        return Recipe(changes=True, slopes_by_period=True)
-
     def _fit(self, df: Any, notes: Notes) -> StaggeredResults:
         sample = self._sample(df, notes)
         self._note_unused(sample, notes)
         cells = plan_cells(sample, self._anticipation, "universal", "never_treated")
         warn_of_small_groups(sample, cells, notes)
-        plain = variance_of(self, sample, notes)
-        variance = replace(plain, corrected=sample.grouped)
+        variance = replace(self._variance(sample, notes), corrected=sample.grouped)
         if variance.by_refits and not self._corrected:
             notes.add("`variance='plugin'` was not used in the refits' variance.")
         if self.parallel_trends == "post":
@@ -124,16 +116,15 @@ class EfficientDiD(Predicting[StaggeredResults]):
         if sample.terms:
             moments = last_period_moments(compared)
             check_size(sample, moments)
-            estimates = Conditional(sample, compared, self.sieve_df).estimates(
-                moments, self._corrected, notes
-            )
+            conditional = Conditional(sample, compared, self.sieve_df)
+            estimates = conditional.estimates(moments, self._corrected, notes)
         else:
             estimates = estimate_by_means(sample, compared)
         report_failures(sample, compared, estimates.failure, notes)
         refits = refit_cells(sample, estimates, variance, partial(self._again, sample, compared))
         effects = cell_effects(sample, cells, estimates, variance, self._reporting(variance.df), refits)
         return StaggeredResults._from_cells(
-            effects, notes, base_period="universal", **self._fields(sample, variance)
+            effects, notes, base_period="universal", **self._described(sample, variance)
         )
 
     def _fit_all(self, sample: Sample, planned: Cells, variance: Variance, notes: Notes) -> StaggeredResults:
@@ -160,7 +151,7 @@ class EfficientDiD(Predicting[StaggeredResults]):
             base_period="all",
             hausman_test=test,
             _weights=tuple(weights),
-            **self._fields(sample, variance),
+            **self._described(sample, variance),
         )
 
     def _again(self, whole: Sample, cells: Cells, sample: Sample) -> Floats:
@@ -220,17 +211,8 @@ class EfficientDiD(Predicting[StaggeredResults]):
         if self.sieve_df != DEFAULT_DF and not sample.terms:
             notes.add(f"`sieve_df={self.sieve_df!r}` was not used, as there are no covariates.")
 
-    def _fields(self, sample: Sample, variance: Variance) -> dict[str, Any]:
-        return {
-            "estimator": type(self).__name__,
-            "n_obs": sample.n_obs,
-            "n_units": sample.n_units,
-            "n_clusters": variance.n_reported,
-            "anticipation": self._anticipation,
-            "_settings": self._settings(sample, variance),
-        }
-
-    def _settings(self, sample: Sample, variance: Variance) -> tuple[tuple[str, str], ...]:
+    def _described(self, sample: Sample, variance: Variance) -> dict[str, Any]:
+        """What results hold under either assumption."""
         combines = self.parallel_trends == "all"
         method = ["weights of least variance" if combines else "last clean period, never-treated controls"]
         if sample.terms:
@@ -238,16 +220,14 @@ class EfficientDiD(Predicting[StaggeredResults]):
         else:
             ridge = "with a ridge" if self.ridge else "no ridge"
             method += [ridge, "no covariates"] if combines else ["no covariates"]
-        design = ["parallel trends " + ("in all periods" if combines else "from the last clean period")]
-        design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
-        errors = [variance.describe(Roles.of(self).clustered_by)]
+        trends = "in all periods" if combines else "from the last clean period"
+        design = describe_design(f"parallel trends {trends}", anticipation=self._anticipation)
+        errors = []
         if (combines or sample.terms) and not variance.by_refits:
             estimated = "the fits on covariates" if sample.terms else "estimated weights"
-            errors += [f"corrected for {estimated}" if self._corrected else "plug-in"]
-        facts = {"Method": method, "Design": design, "Std. errors": errors}
-        return self._describe_outcome(self.outcome), *(
-            (name, ", ".join(parts)) for name, parts in facts.items()
-        )
+            errors.append(f"corrected for {estimated}" if self._corrected else "plug-in")
+        fields = self._fields(sample, variance, ", ".join(method), design, *errors)
+        return {"anticipation": self._anticipation, **fields}
 
 
 def _refuse_changes(rows: Rows, weights: object) -> None:

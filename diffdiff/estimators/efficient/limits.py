@@ -6,7 +6,7 @@ from joblib import effective_n_jobs
 from diffdiff.errors import DataError, count
 from diffdiff.estimators.efficient.moments import Moments
 from diffdiff.estimators.efficient.sieve import differs_from_previous
-from diffdiff.estimators.staggered.cautions import MOST_NUMBERS
+from diffdiff.estimators.memory import MOST_NUMBERS, in_gigabytes
 from diffdiff.estimators.staggered.sample import Sample
 
 MOST_SECONDS = 3600
@@ -22,7 +22,7 @@ def check_size(sample: Sample, moments: list[Moments], ridge: bool = True) -> No
     if n_moments > 1:
         remedies.append("pass parallel_trends='post'")
     if numbers > MOST_NUMBERS:
-        need = f"{numbers * 8 / 2**30:,.0f} GB"
+        need = in_gigabytes(numbers)
     elif seconds > MOST_SECONDS:
         need = f"{seconds / 3600:,.1f} hours"
         remedies += ["raise `n_jobs`", "coarsen the covariates"] if sample.terms else []

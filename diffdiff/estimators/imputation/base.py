@@ -20,21 +20,30 @@ from diffdiff.estimators.regression.cautions import warn_of_one_sided_clusters
 from diffdiff.estimators.regression.cohorts import CohortTable, read_panel
 from diffdiff.estimators.regression.thin import warn_of_few_controls, warn_of_lone_cells, warn_of_lone_units
 from diffdiff.estimators.scoring.predicting import Predicting
+from diffdiff.estimators.vocabulary import SCORED
+from diffdiff.estimators.wording import describe_design
 from diffdiff.inference.parts import Part, Parts
 from diffdiff.inference.replicates import Refit, Vectors
 from diffdiff.inference.sandwich import CANCELLED
 from diffdiff.inference.variance import ROUNDING, Variance
 from diffdiff.results.row_means import RowMeans
+from diffdiff.vocabulary import Parameter, choice
 
 M = TypeVar("M", bound=RowMeans)
 
 
 @estimator
 class Imputing(Predicting[R]):
+    """Fits a model to the untreated rows, and averages what it leaves of the others."""
+
     _adds_up: ClassVar[bool] = True
-    _rules: ClassVar[Mapping[str, p.Rule]] = {
-        "unit": p.optional(p.COLUMN),
-        "unidentified": p.one_of("drop", "raise"),
+    _rules: ClassVar[Mapping[str, p.Rule]] = {"unit": p.optional(p.COLUMN)}
+    _vocabulary: ClassVar[Mapping[str, Parameter]] = {
+        **SCORED,
+        "unidentified": choice(
+            ("drop", "raise"),
+            "What to do with treated rows that cannot be imputed, such as those of the always treated.",
+        ),
     }
 
     first_treat: str | None = None
@@ -136,9 +145,10 @@ class Imputing(Predicting[R]):
     def _fields(self, stage: FirstStage, variance: Variance, *method: str) -> dict[str, Any]:
         """What all results hold, apart from the effects."""
         data = stage.model.data
-        design = [count(stage.n_covariates, "covariate")] if stage.n_covariates else []
-        design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
-        design += [] if self.panel else ["cross-sections"]
+        covariates = count(stage.n_covariates, "covariate") if stage.n_covariates else ""
+        design = describe_design(
+            "fitted on all untreated rows", covariates, anticipation=self._anticipation, panel=self.panel
+        )
         return {
             "estimator": type(self).__name__,
             "n_obs": len(data),
@@ -148,7 +158,7 @@ class Imputing(Predicting[R]):
             "anticipation": self._anticipation,
             "_settings": (
                 self._describe_outcome(self.outcome),
-                ("Design", ", ".join(["fitted on all untreated rows", *design])),
+                ("Design", design),
                 ("Fixed effects", ", ".join(map(str, data.absorbed))),
                 ("Std. errors", "; ".join([variance.describe(Roles.of(self).clustered_by), *method])),
             ),

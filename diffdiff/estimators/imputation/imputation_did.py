@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from diffdiff import parameters as p
+from diffdiff.arrays import Bools
 from diffdiff.base import estimator
 from diffdiff.errors import Notes
 from diffdiff.estimators.imputation.auxiliary import Auxiliary
@@ -14,6 +15,7 @@ from diffdiff.estimators.imputation.base import Imputing
 from diffdiff.estimators.imputation.cautions import report_small_groups
 from diffdiff.estimators.imputation.gaps import Gaps
 from diffdiff.estimators.imputation.leads import Leads
+from diffdiff.inference.variance import Variance
 from diffdiff.results.imputation import ImputationResults, ImputedMeans
 from diffdiff.results.pieces import PARTITIONS, Pieces
 
@@ -29,12 +31,6 @@ class ImputationDiD(Imputing[ImputationResults]):
     ----------
     outcome, unit, time : str
         Column names. `unit` may be left out with ``panel=False``, where cohort effects replace its own.
-    cluster : str or list of str, optional
-        One column besides `unit`, which is the default.
-    unidentified : {"drop", "raise"}, default "drop"
-        What to do with treated rows that cannot be imputed, such as those of the always treated.
-    n_bootstrap : int, default 0
-        Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
     auxiliary_partition : {"cohort_time", "cohort", "event_time", "pooled"}, default "cohort_time"
         The groups of treated rows that share a mean effect in the variance. What effects differ by within
         a group counts as noise, so a coarser partition is more conservative.
@@ -76,20 +72,30 @@ class ImputationDiD(Imputing[ImputationResults]):
         (cohort, period), e = np.nonzero(exposed), table.event_time[exposed]
         pieces, members = Pieces.of(self.auxiliary_partition, cohort, period, e, gaps.size > 0)
         auxiliary = Auxiliary.fit(gaps, members, self.leave_one_out)
-        undefined, method = auxiliary.undefined(), []
-        if not variance.by_refits:
-            report_small_groups(auxiliary, pieces, undefined, self.auxiliary_partition, notes)
-            method = [f"{self.auxiliary_partition} partition{', leave-one-out' * bool(self.leave_one_out)}"]
-        elif self.leave_one_out or self.auxiliary_partition != "cohort_time":
-            notes.add("`auxiliary_partition` and `leave_one_out` were not used in the refits' variance.")
+        undefined = auxiliary.undefined()
+        method = self._report_partition(auxiliary, pieces, undefined, variance, notes)
 
+        # The covariance has rows for the cells, then for the leads, and then for the pieces' own noise.
         n_cells = len(gaps) + len(leads)
-        own = [auxiliary.error(n_cells + np.arange(len(pieces)), undefined)]
-        own += [leads.error(np.arange(len(gaps), n_cells))] if len(leads) else []
+        errors = [auxiliary.error(n_cells + np.arange(len(pieces)), undefined)]
+        if len(leads):
+            errors.append(leads.error(np.arange(len(gaps), n_cells)))
         n_rows = np.zeros(n_cells + len(pieces), dtype=np.int64)
-        n_rows[:n_cells] = np.append(table.rows[exposed], np.full(len(leads), len(table.data)))
+        n_rows[: len(gaps)], n_rows[len(gaps) : n_cells] = table.rows[exposed], len(table.data)
+
         listed = np.arange(n_cells) < len(gaps)
         kind = partial(ImputedMeans, listed=listed, pieces=pieces, leads=leads.event_time)
-        cells = self._effects(kind, gaps, leads, variance, own, n_rows)
+        cells = self._effects(kind, gaps, leads, variance, errors, n_rows)
         fields = self._fields(stage, variance, *method)
         return ImputationResults._from_cells(cells, notes, bool(undefined.any()), _lead_df=leads.df, **fields)
+
+    def _report_partition(
+        self, auxiliary: Auxiliary, pieces: Pieces, undefined: Bools, variance: Variance, notes: Notes
+    ) -> list[str]:
+        """Note what there is to say of it, and return its words for the summary."""
+        if variance.by_refits:
+            if self._given("auxiliary_partition", "leave_one_out"):
+                notes.add("`auxiliary_partition` and `leave_one_out` were not used in the refits' variance.")
+            return []
+        report_small_groups(auxiliary, pieces, undefined, self.auxiliary_partition, notes)
+        return [f"{self.auxiliary_partition} partition{', leave-one-out' if self.leave_one_out else ''}"]

@@ -30,12 +30,6 @@ class TwoStageDiD(Imputing[TwoStageResults]):
     ----------
     outcome, unit, time : str
         Column names. `unit` may be left out with ``panel=False``, where cohort effects replace its own.
-    cluster : str or list of str, optional
-        One column besides `unit`, which is the default.
-    unidentified : {"drop", "raise"}, default "drop"
-        What to do with treated rows that cannot be imputed, such as those of the always treated.
-    n_bootstrap : int, default 0
-        Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
 
     Attributes
     ----------

@@ -8,8 +8,8 @@ import numpy as np
 from diffdiff.arrays import Floats, Ints, Sparse, positions_by, ratio
 from diffdiff.data.untreated import NEVER, UntreatedRows
 from diffdiff.errors import DataError, Notes, count
+from diffdiff.estimators.links import LINKS
 from diffdiff.estimators.scoring.design import Design
-from diffdiff.estimators.wooldridge.links import LINKS
 from diffdiff.linalg.matrices import one_a_row
 from diffdiff.linalg.sparse_least_squares import solve_within
 

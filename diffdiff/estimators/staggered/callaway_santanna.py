@@ -3,11 +3,13 @@
 from typing import Any, ClassVar
 
 from diffdiff.base import estimator
+from diffdiff.data.ranges import warn_if_rows_extrapolate
+from diffdiff.data.rows import Rows
 from diffdiff.errors import Notes
 from diffdiff.estimators.scoring.model import Recipe
 from diffdiff.estimators.staggered.cell_effects import cell_effects
 from diffdiff.estimators.staggered.cells import plan_cells
-from diffdiff.estimators.staggered.comparing import ComparingCohorts, compare_cohorts
+from diffdiff.estimators.staggered.comparing import ComparingCohorts
 from diffdiff.results.staggered import StaggeredResults
 
 
@@ -25,17 +27,8 @@ class CallawaySantAnna(ComparingCohorts):
     covariates : list of str or str, optional
         Columns, or a formula such as ``"~ x + I(x**2) + C(region)"``. Trends need only be parallel
         given these. A panel takes them from the earlier period of each comparison.
-    cluster : str or list of str, optional
-        One column besides `unit`, which is the default.
     method : {"dr", "ipw", "reg"}, default "dr"
         How covariates enter: doubly robust, by propensity weights, or by outcome regression.
-    base_period : {"universal", "varying"}, default "universal"
-        Compare a period before adoption with the cohort's last clean period, or with the one before it.
-    unbalanced : {"pairwise", "drop_units", "cross_section"}, default "pairwise"
-        Where units miss periods: use those seen in both periods of a comparison, drop them, or treat
-        the rows as cross-sections.
-    n_bootstrap : int, default 0
-        Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
 
     Attributes
     ----------
@@ -62,6 +55,10 @@ class CallawaySantAnna(ComparingCohorts):
     def _fit(self, df: Any, notes: Notes) -> StaggeredResults:
         sample = self._sample(df, notes)
         cells = plan_cells(sample, self._anticipation, self.base_period, self.control_group)
-        estimates, variance, refits = compare_cohorts(self, sample, cells, self.method, notes)
+        estimates, variance, refits = self._compare(sample, cells, self.method, notes)
         effects = cell_effects(sample, cells, estimates, variance, self._reporting(variance.df), refits)
         return self._results(sample, effects, variance, notes)
+
+    def _check_rows(self, rows: Rows, notes: Notes) -> None:
+        if self.method == "reg":  # the others see it in their propensity scores
+            warn_if_rows_extrapolate(rows, self.control_group, notes)

@@ -14,7 +14,6 @@ from diffdiff.estimators.staggered.propensity import TRIM
 from diffdiff.estimators.staggered.sample import Sample
 
 SMALL_GROUP = 5  # units, beyond one for each covariate
-MOST_NUMBERS = 2**30  # that a fit may hold in memory at a time
 
 
 class GroupSizes(NamedTuple):

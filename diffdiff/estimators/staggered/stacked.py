@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Floats, ratio
+from diffdiff.arrays import Floats, Ints, ratio
 from diffdiff.base import estimator
 from diffdiff.data.frames import Table
 from diffdiff.data.reader import Reader
@@ -21,6 +21,7 @@ from diffdiff.estimators.regression.thin import warn_of_lone_units
 from diffdiff.estimators.scoring.predicting import Predicting
 from diffdiff.estimators.staggered.experiments import CONTROL, TREATED, Experiments
 from diffdiff.estimators.staggered.stack import Stack, count_units
+from diffdiff.estimators.wording import describe_controls, describe_design
 from diffdiff.results.aggregation import event_labels
 from diffdiff.results.regression import StackedResults
 from diffdiff.vocabulary import CONLEY
@@ -96,42 +97,34 @@ class StackedDiD(Predicting[StackedResults], LeastSquares[StackedResults]):
 
     def _fit(self, df: Any, notes: Notes) -> StackedResults:
         stack, _ = self._plan(df, notes)
-        experiments, shares = stack.experiments, stack.shares
-        if self._vcov == "cr1" and not self.cluster_by_experiment and stack.data.sites is None:
-            model, treated = stack.pooled()
-        else:
-            model, treated = stack.whole(self.cluster_by_experiment)
-        table, e, reference = experiments.table, experiments.event_times, experiments.reference
+        experiments = stack.experiments
         units, n_units = count_units(experiments)
-        warn_of_lone_units(table, experiments.used, notes)
-        if len(shares) > 1 and (units[CONTROL] == 1).any():
-            notes.warn(
-                "An experiment has one control unit, so the standard errors leave out that unit's own noise."
-            )
+        _warn_of_lone_sides(experiments, units, notes)
+        can_pool = self._vcov == "cr1" and not self.cluster_by_experiment and stack.data.sites is None
+        model, treated = stack.pooled() if can_pool else stack.whole(self.cluster_by_experiment)
         explain = "The weights are too extreme to identify every effect."
         sides = Sides.of(model.data, treated, ~treated)
         fitted = self._regress(model, sides, lambda _: explain, notes, refit=stack.refit)
-        att, fields = fitted.event_study(e, reference, np.ones(len(e)))
-        if n_unused := table.data.n_units - n_units:
-            notes.add(f"No experiment uses {n_unused:,} of {count(table.data.n_units, 'unit')}.")
-        columns = {
-            "n_treated": units[TREATED],
-            "n_control": units[CONTROL],
-            "weight": shares[:, reference][:, 0],
-        }
-        design = [count(len(shares), "experiment"), f"window {label_text(experiments.window)}"]
-        design += [
-            f"{self.control_group.replace('_', '-')} controls",
-            f"{self.weighting.replace('_', ' ')} weights",
-        ]
-        design += [f"anticipation {self.anticipation:g}"] if self.anticipation else []
+        e = experiments.event_times
+        att, fields = fitted.event_study(e, experiments.reference, np.ones(len(e)))
+        if n_unused := stack.data.n_units - n_units:
+            notes.add(f"No experiment uses {n_unused:,} of {count(stack.data.n_units, 'unit')}.")
         return StackedResults._from_headline(
             att,
             notes,
-            anticipation=-experiments.first_anticipated,
-            _experiments=pd.DataFrame(columns, pd.Index(table.labels(experiments.used), name="experiment")),
+            anticipation=self._anticipation,
+            _experiments=_table_of(stack, units),
             **fields,
-            **self._fields(fitted, ("Design", ", ".join(design))) | {"n_units": n_units},
+            **self._fields(fitted, ("Design", self._describe(experiments))) | {"n_units": n_units},
+        )
+
+    def _describe(self, experiments: Experiments) -> str:
+        return describe_design(
+            count(experiments.used.sum(), "experiment"),
+            f"window {label_text(experiments.window)}",
+            describe_controls(self.control_group),
+            f"{self.weighting.replace('_', ' ')} weights",
+            anticipation=self._anticipation,
         )
 
     def _plan(self, df: Any, notes: Notes) -> tuple[Stack, Reader]:
@@ -183,6 +176,23 @@ class StackedDiD(Predicting[StackedResults], LeastSquares[StackedResults]):
                 name += "_"
             frame[name] = values
         return frame
+
+
+def _warn_of_lone_sides(experiments: Experiments, units: Ints, notes: Notes) -> None:
+    """`units` is how many are on each side of each experiment."""
+    warn_of_lone_units(experiments.table, experiments.used, notes)
+    if len(units[CONTROL]) > 1 and (units[CONTROL] == 1).any():
+        notes.warn(
+            "An experiment has one control unit, so the standard errors leave out that unit's own noise."
+        )
+
+
+def _table_of(stack: Stack, units: Ints) -> pd.DataFrame:
+    """Each experiment's units, and its share at the reference."""
+    experiments = stack.experiments
+    weight = stack.shares[:, experiments.reference.argmax()]
+    starts = pd.Index(experiments.table.labels(experiments.used), name="experiment")
+    return pd.DataFrame({"n_treated": units[TREATED], "n_control": units[CONTROL], "weight": weight}, starts)
 
 
 def _populations(experiments: Experiments, reader: Reader) -> Floats:

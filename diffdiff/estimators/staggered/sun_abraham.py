@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Bools
+from diffdiff.arrays import Bools, Floats
 from diffdiff.base import estimator
 from diffdiff.errors import Notes, count, examples, label_text
 from diffdiff.estimators.regression.base import Regression
 from diffdiff.estimators.regression.cohorts import MOST_PRODUCTS, CohortTable, read_panel
+from diffdiff.estimators.regression.fitted import Fitted
 from diffdiff.estimators.regression.thin import warn_of_lone_cells, warn_of_lone_units
 from diffdiff.estimators.staggered.regression_cells import (
     regression_cells,
@@ -19,9 +20,11 @@ from diffdiff.estimators.staggered.regression_cells import (
     with_estimated_sizes,
     with_refits,
 )
-from diffdiff.inference.covariance import ResampledCovariance
+from diffdiff.estimators.wording import describe_design
+from diffdiff.inference.covariance import Covariance, ResampledCovariance
 from diffdiff.inference.pairs import refit
 from diffdiff.ols.model import Dummies, Model
+from diffdiff.results.aggregation import RegressionCells
 from diffdiff.results.regression import SunAbrahamResults
 
 
@@ -77,26 +80,30 @@ class SunAbraham(Regression[SunAbrahamResults]):
         dummies = Dummies(table.timing.cell, estimated.ravel(), names, group=table.timing.cohort)
         sides, explain = table.sides(one_control_group=True), partial(_unidentified, table, estimated)
         fitted = self._regress(Model(table.data, dummies), sides, explain, notes, wild=False)
-        cells = regression_cells(table, estimated, fitted)
-        covariance = fitted.covariance
-        if fitted.bootstrap is not None and fitted.dependence is None:
-            cells, covariance = with_refits(cells, fitted, refit(fitted.fit, fitted.bootstrap, notes))
-        if self.cohort_share_variance and isinstance(covariance, ResampledCovariance):
-            notes.add("Each refit has its own cohort shares, so `cohort_share_variance` adds nothing.")
-        elif self.cohort_share_variance:
-            cells = with_estimated_sizes(cells, fitted)
-        cells = under_dependence(cells, table, fitted)
-        design = [f"reference {examples(references)}"]
-        design += [f"anticipation {self._anticipation:g}"] if self.anticipation else []
-        design += ["variance of the shares added"] if self.cohort_share_variance else []
+        cells, covariance = self._cells(table, estimated, fitted, notes)
+        shares = "variance of the shares added" if self.cohort_share_variance else ""
+        design = describe_design(f"reference {examples(references)}", shares, anticipation=self._anticipation)
         return SunAbrahamResults._from_cells(
             cells,
             notes,
             base_period="universal",
             anticipation=self._anticipation,
             **fitted.fields(fitted.coefficients(cells.att(), covariance=covariance)),
-            **self._fields(fitted, ("Design", ", ".join(design))),
+            **self._fields(fitted, ("Design", design)),
         )
+
+    def _cells(
+        self, table: CohortTable, estimated: Bools, fitted: Fitted, notes: Notes
+    ) -> tuple[RegressionCells, Covariance]:
+        """Under the variance that is asked for; and the covariance of the coefficients."""
+        cells, covariance = regression_cells(table, estimated, fitted), fitted.covariance
+        if fitted.bootstrap is not None and fitted.dependence is None:
+            cells, covariance = with_refits(cells, fitted, refit(fitted.fit, fitted.bootstrap, notes))
+        if self.cohort_share_variance and isinstance(covariance, ResampledCovariance):
+            notes.add("Each refit has its own cohort shares, so `cohort_share_variance` adds nothing.")
+        elif self.cohort_share_variance:
+            cells = with_estimated_sizes(cells, fitted)
+        return under_dependence(cells, table, fitted), covariance
 
     def _sample(self, df: Any, notes: Notes) -> CohortTable:
         """Each step can call for another, since dropping rows may empty a period or the control group."""
@@ -123,7 +130,7 @@ def _periods_with_controls(table: CohortTable, notes: Notes) -> CohortTable:
     return table.keeping(~lacking)
 
 
-def _reference_cells(table: CohortTable, references: Any, anticipation: float, notes: Notes) -> Bools:
+def _reference_cells(table: CohortTable, references: Floats, anticipation: float, notes: Notes) -> Bools:
     """A cohort with no row at any reference has its own last clean period instead."""
     cells = table.adopting & np.isin(table.event_time, references)
     if (lacking := table.adopters & ~cells.any(axis=1)).any():

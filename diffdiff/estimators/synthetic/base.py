@@ -12,8 +12,8 @@ from diffdiff.base import estimator
 from diffdiff.data.roles import Roles
 from diffdiff.data.wide import WidePanel, read_wide
 from diffdiff.errors import DataError, Notes, count, label_text
+from diffdiff.estimators.memory import MOST_NUMBERS, in_gigabytes
 from diffdiff.estimators.refitting import CellMeans, Inference, Refitting, caution_resampling
-from diffdiff.estimators.staggered.cautions import MOST_NUMBERS
 from diffdiff.estimators.synthetic import cautions
 from diffdiff.estimators.synthetic.cohort import Block, CohortFit, Plan, members_of, noise_level, sizes_of
 from diffdiff.estimators.synthetic.layers import Layers
@@ -21,6 +21,7 @@ from diffdiff.estimators.synthetic.refits import Refit, by_cell, deletions, refi
 from diffdiff.estimators.synthetic.sample import balanced_sample, periods_before
 from diffdiff.estimators.synthetic.weights import Solver
 from diffdiff.estimators.wide_sample import inverse_of
+from diffdiff.estimators.wording import describe_design
 from diffdiff.inference import resampling
 from diffdiff.inference.resampling import Draw, Scheme, sampling_noun
 from diffdiff.results.synthetic import CohortWeights, SyntheticResults
@@ -92,11 +93,12 @@ class Synthetic(Refitting[SyntheticResults]):
         whole = CellMeans(np.concatenate([fit.effects for fit in fits]), sizes.repeat(shape[1]))
         refits = by_cell(self._refits(layers, fits, inference, notes), *shape)
         cells = self._cells(panel, np.divmod(np.arange(np.prod(shape)), shape[1]), whole, refits, inference)
+        lacks_errors = inference.scheme.n == 0 or bool(np.isnan(refits.estimate).all(axis=1).any())
         return SyntheticResults._from_cells(
             cells,
             notes,
-            inference.scheme.n == 0 or bool(np.isnan(refits.estimate).all(axis=1).any()),
-            _weights=tuple(_kept(panel, cohort, fit) for cohort, fit in enumerate(fits)),
+            lacks_errors,
+            _weights=tuple(_weights_of(panel, cohort, fit) for cohort, fit in enumerate(fits)),
             _controls=tuple(panel.labels[~panel.adopts]),
             _terms=tuple(term.name for term in panel.terms),
             _coefficients=coefficients,
@@ -125,10 +127,10 @@ class Synthetic(Refitting[SyntheticResults]):
                 f"Before {label_text(panel.cohort_labels[cohort])} the controls' outcomes all change alike, "
                 f"so their noise level is 0. It was taken as {noise:.3g}, with solver='exact'."
             )
-        if exact and 3 * len(before) ** 2 > MOST_NUMBERS:
+        if exact and (numbers := 3 * len(before) ** 2) > MOST_NUMBERS:
             raise DataError(
-                f"solver='exact' would need {3 * 8 * len(before) ** 2 / 2**30:,.0f} GB for "
-                f"{count(len(before), 'control')}. Keep fewer of them, or use solver='frank_wolfe'."
+                f"solver='exact' would need {in_gigabytes(numbers)} for {count(len(before), 'control')}. "
+                "Keep fewer of them, or use solver='frank_wolfe'."
             )
         n_cells = np.count_nonzero(panel.cohort == cohort) * (len(panel.periods) - first)
         strength = n_cells**0.25 if self._differences else FAINT
@@ -218,13 +220,11 @@ class Synthetic(Refitting[SyntheticResults]):
 
     def _describe(self, panel: WidePanel, fits: list[CohortFit]) -> str:
         solvers = sorted({"exact" if fit.plan.solver.exact else "Frank-Wolfe" for fit in fits})
-        parts = [f"{' and '.join(solvers)} weights"]
-        parts += [f"{count(len(panel.terms), 'covariate')} ({self.covariate_method})"] if panel.terms else []
-        parts += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
-        return ", ".join(parts)
+        terms = f"{count(len(panel.terms), 'covariate')} ({self.covariate_method})" if panel.terms else ""
+        return describe_design(f"{' and '.join(solvers)} weights", terms, anticipation=self._anticipation)
 
 
-def _kept(panel: WidePanel, cohort: int, fit: CohortFit) -> CohortWeights:
+def _weights_of(panel: WidePanel, cohort: int, fit: CohortFit) -> CohortWeights:
     """What results hold of a cohort's fit."""
     plan, weights, members = fit.plan, fit.weights, members_of(Draw.whole(panel), cohort)
     time = np.where(np.arange(len(panel.periods)) < plan.first, 0, np.nan)

@@ -9,10 +9,11 @@ from diffdiff.arrays import Bools, Ints
 from diffdiff.data.covariates import report_redundant
 from diffdiff.errors import Notes, count, label_text, listing
 from diffdiff.estimators.staggered.cautions import GroupSizes, name_cells
-from diffdiff.estimators.staggered.propensity import NO_OVERLAP, TRIM, UNLIKELY
+from diffdiff.estimators.staggered.propensity import NO_OVERLAP, TRIM, UNLIKELY, Overlap
 from diffdiff.estimators.staggered.sample import Sample
 from diffdiff.estimators.triple.contrasts import AGAINST
 from diffdiff.estimators.triple.effects import TripleFit
+from diffdiff.estimators.triple.ranges import outside_controls
 
 UNLIKELY_SHARE = 0.05  # of a comparison, that may have a propensity below UNLIKELY without a warning
 
@@ -31,8 +32,22 @@ def report_covariates(sample: Sample, fit: TripleFit, rank_deficient_action: str
         if marked.any()
     ]:
         report_redundant("; ".join(dropped), rank_deficient_action, notes)
-    if overlap is None or strongest is None:
-        return
+    if overlap is not None and strongest is not None:
+        _report_propensities(sample, overlap, strongest, used, where, notes)
+    elif sample.terms and (outside := outside_controls(fit.sets, fit.triples.comparisons) & used).any():
+        terms = listing(sample.terms[j] for j in np.unique(np.nonzero(outside)[0]))
+        cells = where(outside.sum(axis=0) > 0)
+        notes.warn(
+            f"The treated do not overlap with their controls in {terms}, {cells}: every "
+            "value lies outside the controls' range. The estimate rests on extending the regression that "
+            "far. Leave that covariate out."
+        )
+
+
+def _report_propensities(
+    sample: Sample, overlap: Overlap, strongest: Ints, used: Bools, where: Callable[..., str], notes: Notes
+) -> None:
+    """`where` names some of the `used` comparisons."""
     noun, advice = "unit" if sample.panel else "row", "Check how well the covariates overlap."
     if (high := used & (overlap.high > 0)).any():
         terms = listing(sample.terms[j] for j in np.unique(strongest[high]))

@@ -4,7 +4,7 @@ import numpy as np
 
 from diffdiff.arrays import Ints
 from diffdiff.errors import DataError, count
-from diffdiff.estimators.staggered.cautions import MOST_NUMBERS
+from diffdiff.estimators.memory import MOST_NUMBERS, in_gigabytes
 from diffdiff.estimators.staggered.cells import Cells
 from diffdiff.estimators.staggered.cohort_means import means_suffice
 from diffdiff.estimators.staggered.sample import Sample
@@ -24,7 +24,7 @@ def check_size(sets: Sample, cells: Cells) -> None:
     if numbers > MOST_NUMBERS:
         remedy = ", or pass control_group='never_treated'" if n_controls.max() > 1 else ""
         raise DataError(
-            f"The fit would need about {numbers * 8 / 2**30:,.0f} GB: {count(sets.n_obs, 'row')} and "
+            f"The fit would need about {in_gigabytes(numbers)}: {count(sets.n_obs, 'row')} and "
             f"{count(n_periods, 'period')}, with the cohorts of the {sets.adoption}, give "
             f"{count(n_comparisons, 'two-period comparison')}. You can keep fewer periods{remedy}."
         )

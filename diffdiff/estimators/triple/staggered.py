@@ -7,7 +7,7 @@ from diffdiff.base import estimator
 from diffdiff.errors import Notes
 from diffdiff.estimators.staggered.cautions import SMALL_GROUP, report_failures
 from diffdiff.estimators.staggered.cells import plan_cells
-from diffdiff.estimators.staggered.comparing import ComparingCohorts, variance_of
+from diffdiff.estimators.staggered.comparing import ComparingCohorts
 from diffdiff.estimators.triple import cautions
 from diffdiff.estimators.triple.effects import (
     COHORT_WEIGHTS,
@@ -38,20 +38,11 @@ class StaggeredTripleDifference(ComparingCohorts):
     covariates : list of str or str, optional
         Columns, or a formula such as ``"~ x + I(x**2) + C(region)"``. A panel takes them from the earlier
         period of each comparison.
-    cluster : str or list of str, optional
-        One column besides `unit`, which is the default.
     control_group : {"never_treated", "not_yet_treated"}, default "never_treated"
         The second takes a triple difference against each cohort that is still untreated, and combines them
         with the weights of least variance.
     cohort_weights : {"all", "eligible"}, default "all"
         Weigh a cohort in an average by all of its units, or by those that are treated.
-    base_period : {"universal", "varying"}, default "universal"
-        Compare a period before adoption with the cohort's last clean period, or with the one before it.
-    unbalanced : {"pairwise", "drop_units", "cross_section"}, default "pairwise"
-        Where units miss periods: use those seen in both periods of a comparison, drop them, or treat
-        the rows as cross-sections.
-    n_bootstrap : int, default 0
-        Multiplier bootstrap draws, for standard errors and bands. 0 gives analytic ones.
 
     Attributes
     ----------
@@ -91,20 +82,9 @@ class StaggeredTripleDifference(ComparingCohorts):
         cautions.report_comparison_cohorts(sample, fit, least, notes)
         estimates = combine(fit, self.panel)
         report_failures(sample, compared, estimates.failure, notes)
-        variance = variance_of(self, sample, notes)
+        variance = self._variance(sample, notes)
         refits = refit_triples(fit, estimates, variance, self.method, self.panel)
-        effects = triple_effects(
-            sample,
-            sets,
-            cells,
-            estimates,
-            variance,
-            self._reporting(variance.df),
-            refits,
-            self.cohort_weights,
-        )
-        return self._results(sample, effects, variance, notes)
-
-    def _design(self) -> list[str]:
-        design = super()._design()
-        return design if self.cohort_weights == "all" else [*design, "cohorts weighted by their eligible"]
+        reporting, weights = self._reporting(variance.df), self.cohort_weights
+        effects = triple_effects(sample, sets, cells, estimates, variance, reporting, refits, weights)
+        design = "" if weights == "all" else "cohorts weighted by their eligible"
+        return self._results(sample, effects, variance, notes, design)

@@ -15,10 +15,11 @@ from diffdiff.data.rows import read_two_periods
 from diffdiff.errors import DataError, Notes, count
 from diffdiff.estimators.staggered.cautions import SMALL_GROUP
 from diffdiff.estimators.staggered.cells import plan_cells
-from diffdiff.estimators.staggered.comparing import Comparing, variance_of
+from diffdiff.estimators.staggered.comparing import Comparing
 from diffdiff.estimators.staggered.sample import Sample
 from diffdiff.estimators.triple import cautions
 from diffdiff.estimators.triple.effects import combine, fit_triples, refit_triples, triple_effects
+from diffdiff.estimators.wording import describe_design
 from diffdiff.parameters import COLUMN, Rule
 from diffdiff.results.triple import TripleResults
 
@@ -49,8 +50,6 @@ class TripleDifference(Comparing[TripleResults]):
         0/1 column that marks the rows from adoption on. A panel has one of each for a unit.
     covariates : list of str or str, optional
         Columns, or a formula such as ``"~ x + I(x**2) + C(region)"``. A panel takes the earlier row's.
-    cluster : str or list of str, optional
-        One column besides `unit`, which is the default.
     unbalanced : {"pairwise", "drop_units", "cross_section"}, default "pairwise"
         The first two drop a unit that is seen once. The last keeps it, and treats the rows as cross-sections.
     n_bootstrap : int, default 0
@@ -89,18 +88,18 @@ class TripleDifference(Comparing[TripleResults]):
         if cause := fit.failure[0]:
             raise DataError(f"The effect cannot be estimated: {cause}. Leave out or coarsen that covariate.")
         cautions.report_covariates(sample, fit, self.rank_deficient_action, notes)
-        variance = replace(variance_of(self, sample, notes), corrected=True)
+        variance = replace(self._variance(sample, notes), corrected=True)
         estimates = combine(fit, self.panel)
         refits = refit_triples(fit, estimates, variance, self.method, self.panel)
         effect = triple_effects(sample, sets, cell, estimates, variance, self._reporting(variance.df), refits)
-        fields = self._fields(sample, variance, [f"{self.treated} × {self.eligible} × {self.post}"])
+        design = describe_design(f"{self.treated} × {self.eligible} × {self.post}", panel=sample.panel)
         return TripleResults._from_headline(
             effect.att(),
             notes,
             survey=effect.survey,
             _cell_means=_cell_means(sets),
             _outcome=str(self.outcome),
-            **fields,
+            **self._fields(sample, variance, self._describe_method(sample), design),
         )
 
     def _sample(self, df: Any, notes: Notes) -> Sample:

@@ -16,7 +16,7 @@ from diffdiff.estimators.refitting import CellMeans, Inference, Refitting, cauti
 from diffdiff.estimators.trop import tuning
 from diffdiff.estimators.trop.cells import Cells, laid_out, listed_effects
 from diffdiff.estimators.trop.design import Design, Global, Local
-from diffdiff.estimators.trop.model import ROUGH, Lambdas, Model
+from diffdiff.estimators.trop.model import ROUGH, Imputed, Lambdas, Model
 from diffdiff.estimators.trop.sample import model_of, usable_sample
 from diffdiff.inference import resampling
 from diffdiff.inference.resampling import Draw, Scheme, sampling_noun
@@ -113,27 +113,14 @@ class TROP(Refitting[TROPResults]):
     def _fit(self, df: Any, notes: Notes) -> TROPResults:
         as_read = read_wide(df, Roles.of(self), self.missing, notes, may_switch=True)
         panel = usable_sample(as_read, notes)
-        design = Local.of(panel) if self.weighting == "local" else Global.of(panel)
-        if panel.switches:
-            notes.add(
-                f"The {panel.adoption} switches off. It is assumed to leave no effect behind when it does."
-            )
+        design = self._design(panel, notes)
         model = model_of(panel, int(self.max_iter), self._each, self.rank_deficient_action, notes)
         rng = p.generator(self.random_state)
         held_out, inference = p.stream(p.seed(rng), 0), self._inference(panel, p.seed(rng), notes)
         tuned = self._tune(model, design, held_out, notes)
 
         whole, cells = Draw.whole(panel), Cells.of(panel)
-        targets = design.treated(whole.copies)
-        fits = model.impute(targets, tuned.lambdas, self.tol, "Effects")
-        effects = laid_out(panel, targets, fits)
-        self._check_convergence([fit.converged for fit in fits], "the effects", notes)
-        _report_unlinked(panel, effects, notes)
-        if n_short := sum(not fit.all_terms for fit in fits):
-            notes.warn(
-                f"In {n_short:,} of {count(len(fits), 'fit')} the rows with weight are too few to tell the "
-                "covariates apart, and the later ones were left out. Lower `lambda_unit` or `lambda_time`."
-            )
+        effects, fits = self._effects(model, design, whole, tuned.lambdas, notes)
         refits = self._refits(model, design, cells, tuned.lambdas, inference.scheme, notes)
         return TROPResults._from_cells(
             self._cells(panel, (cells.cohort, cells.period), cells.means(effects, whole), refits, inference),
@@ -150,6 +137,30 @@ class TROP(Refitting[TROPResults]):
             _switches=panel.switches,
             **self._fields(panel, inference, self._describe(len(model.left) - 1)),
         )
+
+    def _design(self, panel: WidePanel, notes: Notes) -> Design:
+        design = Local.of(panel) if self.weighting == "local" else Global.of(panel)
+        if panel.switches:
+            notes.add(
+                f"The {panel.adoption} switches off. It is assumed to leave no effect behind when it does."
+            )
+        return design
+
+    def _effects(
+        self, model: Model, design: Design, whole: Draw, lambdas: Lambdas, notes: Notes
+    ) -> tuple[Floats, list[Imputed]]:
+        """Those of the treated rows, as (units, periods); and the fits that they come from."""
+        targets = design.treated(whole.copies)
+        fits = model.impute(targets, lambdas, self.tol, "Effects")
+        effects = laid_out(design.panel, targets, fits)
+        self._check_convergence([fit.converged for fit in fits], "the effects", notes)
+        _report_unlinked(design.panel, effects, notes)
+        if n_short := sum(not fit.all_terms for fit in fits):
+            notes.warn(
+                f"In {n_short:,} of {count(len(fits), 'fit')} the rows with weight are too few to tell the "
+                "covariates apart, and the later ones were left out. Lower `lambda_unit` or `lambda_time`."
+            )
+        return effects, fits
 
     def _tune(self, model: Model, design: Design, rng: np.random.Generator, notes: Notes) -> Tuned:
         given = self.lambda_unit, self.lambda_time, self.lambda_nn

@@ -4,8 +4,8 @@ import numpy as np
 
 from diffdiff.arrays import Bools, Floats
 from diffdiff.errors import DataError, Notes, count, examples
+from diffdiff.estimators.links import Link
 from diffdiff.estimators.regression.cohorts import CohortTable
-from diffdiff.estimators.wooldridge.links import Link
 
 
 def refuse_outside(y: Floats, link: Link, outcome: object) -> None:

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from diffdiff.arrays import Bools, Floats, Ints, Sparse
 from diffdiff.engines.chunks import Chunks
+from diffdiff.estimators.links import Link
 from diffdiff.estimators.regression.cohorts import CohortTable
 from diffdiff.estimators.wooldridge.design import Design
-from diffdiff.estimators.wooldridge.links import Link
 from diffdiff.inference.covariance import Covariance
 from diffdiff.inference.dependence import Dependence
 from diffdiff.inference.replicates import Vectors

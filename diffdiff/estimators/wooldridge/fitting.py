@@ -7,10 +7,10 @@ import numpy as np
 from diffdiff.arrays import Bools, Floats
 from diffdiff.engines.chunks import Chunks
 from diffdiff.errors import DataError, Notes, examples, listing
+from diffdiff.estimators.links import Link
 from diffdiff.estimators.regression.cohorts import CohortTable
 from diffdiff.estimators.wooldridge.design import Design
 from diffdiff.estimators.wooldridge.effects import CellFit, Contrasts, in_the_index, in_the_mean
-from diffdiff.estimators.wooldridge.links import Link
 from diffdiff.estimators.wooldridge.newton import Newton
 from diffdiff.ols.blocks import Chunk
 from diffdiff.ols.equations import INVOLVED, Sums, add_up_all

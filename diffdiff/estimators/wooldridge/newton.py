@@ -8,9 +8,9 @@ import numpy as np
 from diffdiff.arrays import Floats
 from diffdiff.engines.chunks import Chunks
 from diffdiff.errors import DataError, examples
+from diffdiff.estimators.links import Link
 from diffdiff.estimators.regression.cohorts import CohortTable
 from diffdiff.estimators.wooldridge.design import Design
-from diffdiff.estimators.wooldridge.links import Link
 from diffdiff.ols.blocks import Block, Chunk
 from diffdiff.ols.equations import Sums, add_up
 from diffdiff.ols.mapped import Mapped

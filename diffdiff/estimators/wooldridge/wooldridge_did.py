@@ -14,6 +14,7 @@ from diffdiff.base import estimator
 from diffdiff.data.ranges import warn_of_extrapolation
 from diffdiff.data.reweighting import reweighting
 from diffdiff.errors import Notes, ParameterError, count
+from diffdiff.estimators.links import LINKS
 from diffdiff.estimators.regression.base import LeastSquares
 from diffdiff.estimators.regression.cautions import warn_of_few_clusters
 from diffdiff.estimators.regression.cohorts import CohortTable, read_whole_panel
@@ -24,8 +25,8 @@ from diffdiff.estimators.wooldridge.bounds import limits, refuse_outside
 from diffdiff.estimators.wooldridge.design import Design
 from diffdiff.estimators.wooldridge.effects import CellFit, row_means
 from diffdiff.estimators.wooldridge.fitting import Fitting
-from diffdiff.estimators.wooldridge.links import LINKS
 from diffdiff.estimators.wooldridge.sample import distinct_covariates, select, treated_cells
+from diffdiff.estimators.wording import describe_controls, describe_design
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.dependence import Dependence
 from diffdiff.inference.replicates import Refit, Vectors
@@ -92,7 +93,7 @@ class WooldridgeDiD(Predicting[WooldridgeResults], LeastSquares[WooldridgeResult
 
     def _fit(self, df: Any, notes: Notes) -> WooldridgeResults:
         self._refuse_combinations()
-        table, never = self._sample(df, notes), self.control_group == "never_treated"
+        table = self._sample(df, notes)
         cells, reference = treated_cells(table, self._anticipation, self.control_group)
         fit, on_index = self._solve(table, cells, notes)
         bootstrap = self._bootstrap(notes)
@@ -100,17 +101,19 @@ class WooldridgeDiD(Predicting[WooldridgeResults], LeastSquares[WooldridgeResult
         variance = sandwich(fit, self._vcov, dependence, notes, bootstrap)
         self._caution(table, cells, notes)
         reporting = self._reporting(variance.df if dependence or self._vcov == "cr2" else np.inf)
-        refits = None
+        refits = index_refits = None
         if dependence is not None:
             whole = self._vectors(table, cells, fit, on_index)
-            refits = dependence.refit(partial(self._refit, table, cells), whole)
+            if (both := dependence.refit(partial(self._refit, table, cells), whole)) is not None:
+                of_index, of_mean, *sizes = both
+                refits, index_refits = (of_mean, *sizes), (of_index, *sizes)
         means = partial(row_means, table, reference, self.panel, dependence)
-        effects = link_effects = means(fit, variance.covariance, reporting, refits and refits[1:])
+        effects = link_effects = means(fit, variance.covariance, reporting, refits)
         if on_index is not None:
             with notes.about("`link_effects`") as its_notes:
                 covariance = sandwich(on_index, self._vcov, dependence, its_notes, bootstrap).covariance
             reporting = replace(reporting, outcome=f"{self.outcome} ({LINKS[self.model].units})")
-            link_effects = means(on_index, covariance, reporting, refits and (refits[0], *refits[2:]))
+            link_effects = means(on_index, covariance, reporting, index_refits)
         return WooldridgeResults._from_cells(
             effects,
             notes,
@@ -118,7 +121,7 @@ class WooldridgeDiD(Predicting[WooldridgeResults], LeastSquares[WooldridgeResult
             n_obs=len(table.data),
             n_units=table.data.n_units,
             n_clusters=variance.n_clusters,
-            base_period="universal" if never else "none",
+            base_period="universal" if self.control_group == "never_treated" else "none",
             anticipation=self._anticipation,
             _link_cells=link_effects,
             _settings=self._settings(fit.model, bootstrap, dependence),
@@ -190,14 +193,13 @@ class WooldridgeDiD(Predicting[WooldridgeResults], LeastSquares[WooldridgeResult
         self, model: CellModel, bootstrap: Bootstrap | None, dependence: Dependence | None
     ) -> tuple[tuple[str, str], ...]:
         n_covariates = len(model.coded) - 1
-        design = [self.model, f"{self.control_group.replace('_', '-')} controls"]
-        design += [count(n_covariates, "covariate")] if n_covariates else []
-        design += [f"anticipation {self._anticipation:g}"] if self._anticipation else []
-        design += [] if self.panel else ["cross-sections"]
+        covariates = count(n_covariates, "covariate") if n_covariates else ""
+        parts = self.model, describe_controls(self.control_group), covariates
+        design = describe_design(*parts, anticipation=self._anticipation, panel=self.panel)
         errors = dependence.description if dependence else describe(str(bootstrap or self._vcov), model.data)
         return (
             self._describe_outcome(self.outcome),
-            ("Design", ", ".join(design)),
+            ("Design", design),
             ("Fixed effects", ", ".join(map(str, model.data.absorbed))),
             ("Std. errors", errors),
         )
