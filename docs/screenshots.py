@@ -4,13 +4,14 @@ It fails on a console message, an outside request, a broken picture or a page wi
 screenshots go to build/reports, and the README's to docs/images.
 """
 
+import contextlib
+import runpy
 import shutil
 import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from causaldata import castle
 from playwright.sync_api import Browser, sync_playwright
 
 import diffdiff as dd
@@ -23,11 +24,9 @@ QUIET = ["--disable-background-networking", "--disable-component-update", "--dis
 
 
 def reports() -> Iterator[tuple[str, object]]:
-    roles = {"outcome": "l_homicide", "unit": "sid", "time": "year", "treatment": "post"}
-    yield (
-        "staggered",
-        dd.report(castle.load_pandas().data, **roles, title="Castle-doctrine laws and homicide"),
-    )
+    with contextlib.chdir(OUT), contextlib.redirect_stdout(None):
+        demo = runpy.run_path(str(ROOT / "examples" / "castle.py"))
+    yield "staggered", demo["report"]
     simulated = {
         "one-date": dd.datasets.make_two_group(n_periods=8, random_state=0),
         "few-treated": dd.datasets.make_factor_panel(24, 20, n_treated=2, random_state=0),

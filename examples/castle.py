@@ -12,7 +12,9 @@ import diffdiff as dd
 warnings.simplefilter("ignore", dd.DiDWarning)  # the summary lists each warning among its notes
 
 states = castle.load_pandas().data
-roles = {"outcome": "l_homicide", "unit": "sid", "time": "year", "treatment": "post"}
+# `post` turns 1 in the year after a state's law. The law's own year is the first treated one.
+states = states.assign(law=states.sid.map(states[states.post == 1].groupby("sid").year.min() - 1))
+roles = {"outcome": "l_homicide", "unit": "sid", "time": "year", "first_treat": "law"}
 results = dd.CallawaySantAnna(**roles).fit(states).results_
 print(results.summary())
 
