@@ -1,4 +1,4 @@
-"""Effects that differ: the causal forest beside econml's, and learners where confounding is not linear."""
+"""The causal forest beside econml's."""
 
 import time
 import warnings
@@ -8,15 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy.special import expit
-from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
-from workloads import ROLES
 
 import diffdiff as dd
 
 COVARIATES = [f"x{j}" for j in range(5)]
-N_ROWS, N_PANELS, N_UNITS = 20_000, 500, 2_000
+N_ROWS = 20_000
 Forest = Callable[[pd.DataFrame, pd.DataFrame, int], np.ndarray]  # from fitted rows, new rows and threads
 
 
@@ -74,41 +71,3 @@ def forests() -> Iterator[list[str]]:
 def timed(work: Callable[[], np.ndarray]) -> tuple[float, np.ndarray]:
     started, done = time.perf_counter(), work()
     return time.perf_counter() - started, done
-
-
-def bent_trends(seed: int) -> pd.DataFrame:
-    """Units far from x0 = 0 adopt more often and have steeper trends. The effect is 1 + x1, so `att` is 1."""
-    rng = np.random.default_rng(seed)
-    units = pd.DataFrame(rng.uniform(-2, 2, (N_UNITS, 5)), columns=COVARIATES)
-    adopts = rng.random(N_UNITS) < expit(0.6 * units.x0**2 - 1.2)
-    df = units.assign(unit=units.index, first_treat=2 * adopts).merge(
-        pd.DataFrame({"time": [1, 2]}), how="cross"
-    )
-    change = df.x0**2 + np.sin(2 * df.x2) + (df.first_treat == 2) * (1 + df.x1)
-    return df.assign(outcome=df.x3 + (df.time == 2) * change + rng.normal(size=len(df)))
-
-
-BOOSTING: dict[str, Any] = {"max_depth": 2, "max_iter": 100}
-LEARNED = partial(dd.ConditionalDiD, **ROLES, covariates=COVARIATES, effect_model="linear", random_state=0)
-UNDER_CONFOUNDING = {
-    "`CallawaySantAnna`, doubly robust": dd.CallawaySantAnna(**ROLES, covariates=COVARIATES),
-    "`ConditionalDiD`, linear": LEARNED(outcome_model="linear"),
-    "`ConditionalDiD`, boosted outcome": LEARNED(outcome_model=HistGradientBoostingRegressor(**BOOSTING)),
-    "`ConditionalDiD`, boosted outcome and propensity": LEARNED(
-        outcome_model=HistGradientBoostingRegressor(**BOOSTING),
-        propensity_model=HistGradientBoostingClassifier(**BOOSTING | {"max_iter": 30}),
-    ),
-}
-
-
-def headline(estimator: Any, seed: int) -> pd.DataFrame:
-    return estimator.fit(bent_trends(seed)).results_.to_frame()
-
-
-def confounding() -> Iterator[list[str]]:
-    yield ["", "bias", "standard deviation", "mean standard error", "coverage"]
-    for name, estimator in UNDER_CONFOUNDING.items():
-        fits = pd.concat(Parallel(-1)(delayed(headline)(estimator, seed) for seed in range(N_PANELS)))
-        covered = (fits.lower < 1) & (fits.upper > 1)
-        numbers = fits.estimate.mean() - 1, fits.estimate.std(), fits.se.mean()
-        yield [name, *(f"{each:.3f}" for each in numbers), f"{covered.mean():.1%}"]

@@ -4,9 +4,7 @@ import argparse
 from functools import partial
 
 import diagnostics
-import doses
-import few_treated
-import heterogeneity
+import forests
 import large
 import options
 import peers
@@ -21,15 +19,12 @@ TABLES = {
     "spatial": options.spatial,
     "synthetic": options.synthetic,
     "sensitivity": options.sensitivity,
-    "forests": heterogeneity.forests,
+    "forests": forests.forests,
     "report": reports.report,
     "reading": reports.reading,
     "large": large.large,
     "engines": large.engines,
     "engines_peer": large.engines_peer,
-    "factors": few_treated.accuracy,
-    "doses": doses.recovery,
-    "confounding": heterogeneity.confounding,
     "honest": diagnostics.coverage,
     "power": diagnostics.power,
 }
