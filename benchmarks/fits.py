@@ -71,7 +71,7 @@ def diff_diff(name: str, roles: dict[str, Any], df: pd.DataFrame, job: Workload,
     roles = roles | ({"covariates": job.covariates} if job.covariates else {})
     results = getattr(diff_diff, name)(**options).fit(df, **roles)
     att = next(getattr(results, n) for n in ("twfe_estimate", "overall_att", "att") if hasattr(results, n))
-    return np.mean(att), np.nan
+    return att if np.ndim(att) == 0 else np.nan, np.nan
 
 
 def diff_diff_function(name: str, roles: dict[str, Any], df: pd.DataFrame, job: Workload) -> Answer:

@@ -73,7 +73,7 @@ MAIN = {
     "`SunAbraham`": Job(HALF, fits.sun_abraham, in_diff_diff("SunAbraham")),
     "`ImputationDiD`": Job(HALF, fits.imputation, in_diff_diff("ImputationDiD", STUDY)),
     "`TwoStageDiD`": Job(
-        Workload(n_units=3_000),
+        Workload(n_units=3_000, n_cohorts=4),  # pyfixest fails on a cohort with one untreated period
         fits.two_stage,
         in_diff_diff("TwoStageDiD") | {"pyfixest": fits.two_stage_in_pyfixest},
     ),
