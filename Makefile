@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-in-memory test-engines lint test-oldest benchmark pictures screenshots clean
+.PHONY: demo test test-in-memory test-engines lint test-oldest docs parity coverage benchmark pictures screenshots clean
 
 demo: .venv/with-examples
 	$(BIN)/python examples/castle.py
@@ -10,7 +10,7 @@ demo: .venv/with-examples
 test: test-in-memory test-engines
 
 test-in-memory: .venv/with-test
-	$(BIN)/python -m pytest --ignore tests/engines
+	$(BIN)/python -m pytest --numprocesses auto --dist loadfile --ignore tests/engines
 
 test-engines: .venv/with-test
 	$(BIN)/python -m pytest tests/engines
@@ -29,11 +29,20 @@ test-oldest:
 	.venv-oldest/bin/python -m pip install --quiet --no-compile --constraint .ci/oldest.txt --editable '.[test,dask,duckdb]'
 	NUMBA_CACHE_DIR=.venv-oldest/numba .venv-oldest/bin/python -m pytest -k 'not spark and not test_shards and not test_failures'
 
+docs: .venv/with-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs build/html
+
+parity: .venv/with-test
+	$(BIN)/python -m tests.reference.page
+
+coverage: .venv/with-examples
+	$(BIN)/python -m benchmarks.monte_carlo
+
 # The peers stay out of the environment that the tests use.
 benchmark:
 	$(PYTHON) -m venv .venv-benchmarks
 	.venv-benchmarks/bin/python -m pip install --quiet --no-compile --editable '.[benchmarks]'
-	.venv-benchmarks/bin/python benchmarks/run.py
+	.venv-benchmarks/bin/python benchmarks/run.py $(TABLES)
 
 pictures: .venv/with-examples
 	$(BIN)/python docs/pictures.py
