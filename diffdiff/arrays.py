@@ -18,6 +18,8 @@ BLOCK = 2**20
 CACHED = 2**16
 # A column with few values, such as periods, usually shows them all in this many rows.
 HEAD = 2**12
+# A column that varies by this share of its size is a constant.
+FLAT = 1e-12
 
 
 def blocks(start: int, stop: int, size: int) -> Iterator[slice]:

@@ -14,6 +14,7 @@ from diffdiff.data.reader import Reader
 from diffdiff.data.reading import Usable, read_columns
 from diffdiff.data.roles import Roles
 from diffdiff.data.rows import Rows, rows_of
+from diffdiff.data.units import NEEDS_A_PANEL
 from diffdiff.errors import Notes, ParameterError, count, examples
 
 _CHANGES = (
@@ -52,7 +53,7 @@ def read_doses(df: Any, roles: Roles, missing: str, anticipation: float, notes: 
         rows,
         dose=dosed.dose,
         changing_weights=False,
-        if_repeated="use CallawaySantAnna with panel=False",
+        if_repeated=NEEDS_A_PANEL,
         if_uncontrolled="Where every unit is treated at once, use HeterogeneousAdoptionDiD.",
     )
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.data.adoption import Cohorts
-from diffdiff.data.design import condition
+from diffdiff.data.conditioning import condition
 from diffdiff.data.factors import Factor, singletons
 from diffdiff.data.periods import Timeline
 from diffdiff.data.sites import Sites, Usage

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints, blocks, positions_by, sorting
-from diffdiff.data.design import condition
+from diffdiff.data.conditioning import condition
 from diffdiff.data.layouts import CrossSections, Panel, split_codes
 from diffdiff.data.rows import Rows
 from diffdiff.data.units import repeated_pairs

@@ -6,7 +6,7 @@ from typing import Self
 
 from diffdiff.data.conley import Conley
 from diffdiff.data.survey_design import SurveyDesign
-from diffdiff.errors import ParameterError
+from diffdiff.errors import DataError, ParameterError
 from diffdiff.parameters import listed
 
 _SINGLE = (
@@ -91,6 +91,10 @@ class Roles:
         if self.time is None and self.treated is None:
             raise ParameterError("`time` is needed, unless the treatment is given as `treated` with `post`.")
         return given[0]
+
+    def require_unit_in_a_panel(self) -> None:
+        if self.panel and self.unit is None:
+            raise DataError("A panel needs `unit`, the column of ids. For cross-sections, pass panel=False.")
 
     @property
     def clusters(self) -> list[Hashable]:

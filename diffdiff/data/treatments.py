@@ -14,6 +14,7 @@ from diffdiff.data.reader import Reader
 from diffdiff.data.reshape import MAX_EMPTY_CELLS, placement, positions
 from diffdiff.data.rows import Rows, rows_of
 from diffdiff.data.sites import Usage
+from diffdiff.data.units import NEEDS_A_PANEL
 from diffdiff.errors import Notes, count
 
 _MOST_EMPTY = MAX_EMPTY_CELLS // 2  # these methods keep more tables than a panel has
@@ -86,7 +87,7 @@ class TreatedRows:
     def rows(self) -> Rows:
         reader, never = self.reader, Cohorts(np.array([np.inf]), ("never treated",))
         rows = rows_of(reader, reader.columns["treatment"], np.zeros(len(reader.units), np.int64), never)
-        return replace(rows, if_repeated="use CallawaySantAnna with panel=False")
+        return replace(rows, if_repeated=NEEDS_A_PANEL)
 
     @cached_property
     def position(self) -> Ints:

@@ -13,6 +13,9 @@ from diffdiff.data.columns import Column, comparable, encode, label_keys
 from diffdiff.data.periods import MAX_PERIODS, Timeline
 from diffdiff.errors import DataError, count, examples, listing
 
+# The advice where a unit has two rows in one period, and the estimator has no `panel` option.
+NEEDS_A_PANEL = "use CallawaySantAnna with panel=False"
+
 
 @dataclass(frozen=True)
 class SomeUnits:

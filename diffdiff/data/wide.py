@@ -17,6 +17,7 @@ from diffdiff.data.reshape import placement
 from diffdiff.data.roles import Roles
 from diffdiff.data.rows import rows_of
 from diffdiff.data.sites import Sites, Usage
+from diffdiff.data.units import NEEDS_A_PANEL
 from diffdiff.errors import Notes, count, examples
 
 _BY_UNIT = "y", "seen", "treated", "weight", "start", "key", "site", "labels"
@@ -116,7 +117,7 @@ def wide_of(reader: Reader, anticipation: float, may_switch: bool = False) -> Wi
     adoption, cohort, cohorts = switching or reader.adoption()
     rows, units, timeline = rows_of(reader, adoption, cohort, cohorts), reader.units, reader.timeline
     timeline.check_lengths(anticipation=anticipation)
-    scatter, seen = placement(replace(rows, if_repeated="use CallawaySantAnna with panel=False"))
+    scatter, seen = placement(replace(rows, if_repeated=NEEDS_A_PANEL))
     labels = units.labels.rename(roles.unit)
     order, start, weight = label_order(labels), cohorts.starts[cohort], reader.unit_weights()
     treated = (

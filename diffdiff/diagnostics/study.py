@@ -15,10 +15,10 @@ from diffdiff.base import F, Fittable, estimator
 from diffdiff.diagnostics.refits import results_of
 from diffdiff.errors import DataError, Notes, ParameterError, examples, label_text
 from diffdiff.inference.wald import SMALLEST_EIGENVALUE
-from diffdiff.results.aggregation import event_labels
 from diffdiff.results.base import Results
 from diffdiff.results.effects import Effects, Footing, Reporting
 from diffdiff.results.given import position_of
+from diffdiff.results.windows import event_labels
 from diffdiff.vocabulary import VOCABULARY, Parameter
 
 _NEGATIVE = 1e-8  # an eigenvalue further below 0 than this share of the largest is no rounding error

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from diffdiff.arrays import Floats
+from diffdiff.arrays import FLAT, Floats
 from diffdiff.data.adoption import nothing_to_compare
 from diffdiff.data.wide import WidePanel
 from diffdiff.errors import Notes
 from diffdiff.estimators.selection import is_early, is_late, note_late, warn_of_early
-from diffdiff.linalg.least_squares import FLAT, RANK_TOLERANCE, Inverse, invert
+from diffdiff.linalg.least_squares import RANK_TOLERANCE, Inverse, invert
 
 
 def adopting_inside(panel: WidePanel, anticipation: float, notes: Notes) -> WidePanel:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from diffdiff import parameters as p
-from diffdiff.arrays import Floats
+from diffdiff.arrays import FLAT, Floats
 from diffdiff.data.vectors import read_terms
 from diffdiff.errors import Notes
 from diffdiff.heterogeneity import averages
@@ -19,7 +19,6 @@ from diffdiff.heterogeneity.regression import PROJECTION, Regression, project, r
 from diffdiff.heterogeneity.results import Calibration
 from diffdiff.heterogeneity.subjects import Subjects, read_subjects
 from diffdiff.inference.projections import VCOV
-from diffdiff.linalg.least_squares import FLAT
 from diffdiff.results.effects import Effects, Reporting
 from diffdiff.results.estimate import Estimate
 from diffdiff.vocabulary import VOCABULARY, Parameter, choice, documented

@@ -8,10 +8,10 @@ import pandas as pd
 
 from diffdiff.errors import ParameterError, label_text
 from diffdiff.inference.wald import HypothesisTest
-from diffdiff.results.aggregation import read_window
 from diffdiff.results.base import Findings, Results
 from diffdiff.results.effects import Effects, EffectsData
 from diffdiff.results.summary import Facts, Section, Summary, number_format
+from diffdiff.results.windows import read_window
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ class Calibration(Effects):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class EffectHatResults(Results):
-    """Adds `effect_hat`, an estimate of each row's effect."""
+    """Results with `effect_hat`, an estimate of each row's effect."""
 
     _by_row: pd.DataFrame
     _subject: str
@@ -66,7 +66,7 @@ class EffectHatResults(Results):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ForestResults(EffectHatResults):
-    """Adds `effect_se`, `outcome_hat` and `treatment_hat`. Each Series has the frame's index."""
+    """A forest's effects and its centring, for each row. Each Series has the frame's index."""
 
     target: str  # whose average `att` is: "treated" or "all"
 
@@ -97,7 +97,7 @@ class ForestResults(EffectHatResults):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ConditionalResults(EffectHatResults):
-    """Adds `scores` and `aggregate("group")`. The Series are by (unit, cohort), with the controls too."""
+    """Effects by unit and by cohort. The Series are by (unit, cohort), with the controls too."""
 
     _groups: EffectsData
 

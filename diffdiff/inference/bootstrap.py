@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from diffdiff import parameters as p
 from diffdiff.arrays import BLOCK, Floats, Keys, Sparse, blocks
 from diffdiff.errors import Notes
-from diffdiff.parameters import RandomState, generator
 
 MULTIPLIERS = ("rademacher", "mammen", "webb")
 
@@ -31,13 +31,13 @@ class Bootstrap:
     seed: int
 
     @classmethod
-    def requested(cls, n_draws: int, weights: str, random_state: RandomState, notes: Notes) -> Self | None:
+    def requested(cls, n_draws: int, weights: str, random_state: p.RandomState, notes: Notes) -> Self | None:
         """The bootstrap that an estimator's parameters ask for, if any."""
         if n_draws == 0:
             if weights != MULTIPLIERS[0]:
                 notes.add(f"`bootstrap_weights={weights!r}` was not used, as `n_bootstrap` is 0.")
             return None
-        return cls(int(n_draws), weights, int(generator(random_state).integers(2**63)))
+        return cls(int(n_draws), weights, p.seed(random_state))
 
     def __str__(self) -> str:
         return f"bootstrap with {self.n_draws:,} {self.weights.title()} draws"

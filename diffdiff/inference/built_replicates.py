@@ -5,23 +5,23 @@ from typing import TypeAlias
 
 import numpy as np
 
+from diffdiff import parameters as p
 from diffdiff.arrays import Floats, Ints, ratio
 from diffdiff.data.stages import Stage
 from diffdiff.data.survey_design import JACKKNIVES, SurveyDesign
 from diffdiff.errors import DataError
 from diffdiff.inference.replicates import Replicates, scale
-from diffdiff.parameters import RandomState, generator
 
 ByPsu: TypeAlias = Callable[[int], Floats]  # one replicate's multipliers
 
 
-def build_replicates(stage: Stage, survey: SurveyDesign, random_state: RandomState) -> Replicates:
+def build_replicates(stage: Stage, survey: SurveyDesign, random_state: p.RandomState) -> Replicates:
     if survey.replicate_method in JACKKNIVES:
         by_psu = _jackknife(stage)
         factors = (survey.scale or 1) * (stage.unsampled * (stage.n - 1) / stage.n)[stage.stratum]
     else:
         if survey.replicate_method == "bootstrap":
-            by_psu, n = _rao_wu(stage, int(generator(random_state).integers(2**63))), survey.n_replicates
+            by_psu, n = _rao_wu(stage, p.seed(random_state)), survey.n_replicates
         else:
             by_psu, n = _half_samples(stage, survey.fay_rho or 0)
         factors = np.full(n, scale(survey, n))

@@ -13,7 +13,7 @@ import numpy as np
 
 from diffdiff.arrays import Floats, Ints, dense, renumber
 from diffdiff.data.layouts import Chunk
-from diffdiff.inference.scores import Root, Scores, _by_cluster
+from diffdiff.inference.scores import Root, Scores, sums_by_cluster
 from diffdiff.inference.variance import Variance
 from diffdiff.linalg.least_variance import LeastVariance
 
@@ -92,4 +92,4 @@ class EstimatedWeights:
 
     def _by_cluster(self, chunk: Chunk) -> Iterator[tuple[Root, slice | Ints]]:
         cluster = chunk.cluster if self._grouped else None
-        return _by_cluster(self.scores(chunk), cluster, len(chunk), self.estimates.shape[1])
+        return sums_by_cluster(self.scores(chunk), cluster, len(chunk), self.estimates.shape[1])

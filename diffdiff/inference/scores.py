@@ -87,7 +87,7 @@ class ScoreSums:
     def of(cls, scores: Iterable[Scores], cluster: Ints | None, n_units: int, n_columns: int) -> "ScoreSums":
         """Of one chunk, with no bootstrap."""
         sums = cls(n_columns, None)
-        for root, _ in _by_cluster(scores, cluster, n_units, n_columns):
+        for root, _ in sums_by_cluster(scores, cluster, n_units, n_columns):
             sums.include(root)
         return sums
 
@@ -129,14 +129,14 @@ def sum_scores(
 ) -> ScoreSums:
     """The pass over one chunk. Each of its units must be in at most one of the `scores`."""
     sums = ScoreSums(n_columns, None if bootstrap is None else np.zeros((n_columns, bootstrap.n_draws)))
-    for root, members in _by_cluster(scores, chunk.cluster, len(chunk), n_columns):
+    for root, members in sums_by_cluster(scores, chunk.cluster, len(chunk), n_columns):
         sums.include(root)
         if bootstrap is not None and sums.draws is not None:
             sums.draws[root.columns] += bootstrap.draws(root.values, chunk.key[members])
     return sums
 
 
-def _by_cluster(
+def sums_by_cluster(
     scores: Iterable[Scores], cluster: Ints | None, n_units: int, n_columns: int
 ) -> Iterator[tuple[Root, slice | Ints]]:
     """The sums S_c, with a unit of each of their clusters. With no `cluster`, each unit is one."""

@@ -1,1 +1,1 @@
-"""Least squares and logit, from sums that add up over chunks."""
+"""Factorisations and solvers. They take arrays, and know nothing of the methods that use them."""

@@ -8,7 +8,6 @@ from diffdiff.arrays import Bools, Floats
 
 # A column is redundant when the columns before it leave at most this share of its sum of squares.
 RANK_TOLERANCE = 1e-10
-FLAT = 1e-12  # a column that varies by this share of its size is a constant
 
 
 def gram(x: Floats, w: Floats) -> Floats:

@@ -4,8 +4,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats
-from diffdiff.linalg.least_squares import FLAT, RANK_TOLERANCE, invert
+from diffdiff.arrays import FLAT, Bools, Floats
+from diffdiff.linalg.least_squares import RANK_TOLERANCE, invert
 
 
 class Orthonormal(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffdiff import progress
-from diffdiff.arrays import Bools, Floats, Ints, dense
+from diffdiff.arrays import FLAT, Bools, Floats, Ints, dense
 from diffdiff.engines.chunks import Chunks
 from diffdiff.linalg.basis import Basis, Ordered
 from diffdiff.linalg.least_squares import RANK_TOLERANCE
@@ -16,7 +16,6 @@ from diffdiff.ols.blocks import Chunk
 from diffdiff.ols.model import Model
 
 DIRECT_LEVELS = 1_500  # with more absorbed levels to solve for, iteration is faster
-ROUNDING = 1e-12  # a term that varies by this share of its size is a constant
 INVOLVED = 1e-6  # the least coefficient with which a dummy takes part in reproducing another column
 
 
@@ -69,7 +68,7 @@ class Equations:
     def floor(self) -> Floats:
         """(terms,) a term is redundant when the columns before it leave no more of it than this."""
         (total, squares), weight = self.sums.moments[:, :-1], self.sums.total_weight
-        rounding = (ROUNDING * self.model.centres[:-1]) ** 2 * weight
+        rounding = (FLAT * self.model.centres[:-1]) ** 2 * weight
         return np.maximum(RANK_TOLERANCE * (squares - total**2 / weight), rounding)
 
     @cached_property

@@ -10,7 +10,7 @@ from diffdiff.results.ratios import RatioResults
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class AdoptionResults(RatioResults):
-    """Adds `design` and `details`. `att` is the plain mean of the slopes from adoption on."""
+    """An event study of slopes. `att` is the plain mean of the slopes from adoption on."""
 
     design: str
     _fits: pd.DataFrame

@@ -2,81 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from diffdiff.arrays import Bools, Floats, Ints, Sparse, elapsed
-from diffdiff.errors import ParameterError, label_text
+from diffdiff.arrays import Bools, Floats, Ints, elapsed
 from diffdiff.inference.covariance import Covariance, FactoredCovariance, ResampledCovariance
 from diffdiff.inference.dependence import Dependence
 from diffdiff.inference.replicates import Vectors
 from diffdiff.inference.survey_summary import SurveySummary
 from diffdiff.linalg.matrices import one_a_row
-from diffdiff.parameters import NOT_NEGATIVE, NUMBER, check, one_of, optional
 from diffdiff.results.effects import Effects, EffectsData, Reporting
 from diffdiff.results.estimate import Estimate
-
-# The options that each kind of aggregate uses.
-KINDS = {
-    "simple": ["max_e"],
-    "event_study": ["min_e", "max_e", "balance_e"],
-    "group": ["max_e"],
-    "calendar": [],
-}
-_RULES = {
-    "kind": one_of(*KINDS),
-    "min_e": optional(NUMBER),
-    "max_e": optional(NUMBER),
-    "balance_e": optional(NOT_NEGATIVE),
-}
-
-
-def read_window(kind: str, **window: float | None) -> dict[str, float]:
-    """Check the arguments of `aggregate`, and return the options that are given."""
-    check({"kind": kind, **window}, _RULES)
-    given = {name: float(elapsed(value)) for name, value in window.items() if value is not None}
-    if unused := [name for name in given if name not in KINDS[kind]]:
-        raise ParameterError(f"`{unused[0]}` does not apply to the {kind!r} aggregate.")
-    return given
-
-
-def empty_window(kind: str, given: dict[str, float], event_times: Floats) -> ParameterError:
-    options = "".join(f", {name}={label_text(value)}" for name, value in given.items())
-    return ParameterError(
-        f"aggregate({kind!r}{options}) has no effect to average. The estimated event times run from "
-        f"{label_text(event_times.min())} to {label_text(event_times.max())}."
-    )
-
-
-def event_labels(e: Floats) -> pd.Index:
-    return pd.Index(e.astype(np.int64) if (e % 1 == 0).all() else e, name="event_time")
-
-
-class Means(NamedTuple):
-    """Functions of the cells' effects and the cohorts' sizes, with their derivatives by both."""
-
-    values: Floats  # (rows,)
-    jacobian: Sparse  # (rows, cells + cohorts)
-    refits: Floats | None = None  # (rows, refits) the same functions of each refit's effects and sizes
-
-    def take(self, rows: Any) -> "Means":
-        return Means(
-            self.values[rows], self.jacobian[rows], None if self.refits is None else self.refits[rows]
-        )
-
-    def times(self, matrix: Sparse) -> "Means":
-        refits = None if self.refits is None else matrix @ self.refits
-        return Means(matrix @ self.values, matrix @ self.jacobian, refits)
-
-    def placed(self, rows: Ints, n: int) -> "Means":
-        """In these of n rows. The others are NaN."""
-        if len(rows) == n:
-            return self
-        means = self.times(one_a_row(rows, n).T.tocsr())
-        return means._replace(values=np.where(np.isin(np.arange(n), rows), means.values, np.nan))
+from diffdiff.results.means import Means, combine, plain_mean
+from diffdiff.results.windows import empty_window, event_labels, read_window
 
 
 @dataclass(frozen=True)
@@ -308,24 +249,3 @@ def balanced(cohort: Ints, event_time: Floats, known: Bools, horizon: float) -> 
     """The cells of the cohorts that have an effect at each event time from 0 to the horizon that any has."""
     within = known & (event_time >= 0) & (event_time <= horizon)
     return np.bincount(cohort, within)[cohort] == len(np.unique(event_time[within]))
-
-
-def plain_mean(parts: Means, row: Ints | None = None) -> Means:
-    row = np.zeros(len(parts.values), dtype=np.int64) if row is None else row
-    return combine(parts, 1 / np.bincount(row)[row], row)
-
-
-def combine(parts: Means, weights: Floats, row: Ints, sizes: Floats | None = None) -> Means:
-    """The weighted sum of the parts in each row. Refits weigh by their own (parts, refits) `sizes`, if any.
-
-    A part that has no size in a refit takes no part in it.
-    """
-    shape = (row.max(initial=-1) + 1, len(row))
-    matrix = sparse.csr_array((weights, (row, np.arange(len(row)))), shape=shape)
-    means = parts.times(matrix)
-    if parts.refits is None or sizes is None:
-        return means
-    members = one_a_row(row, shape[0]).T
-    total = members @ sizes
-    refits = members @ np.where(sizes > 0, parts.refits * sizes, 0) / np.where(total > 0, total, np.nan)
-    return means._replace(refits=refits)

@@ -24,7 +24,7 @@ _HEADLINE = ("att", "se", "t_stat", "p_value", "conf_int", "df", "alpha", "n_obs
 class Findings(ABC):
     """What an estimator or a diagnostic found, and what it dropped, recoded or assumed."""
 
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  #: All that was dropped, recoded or assumed, warnings included.
 
     @abstractmethod
     def to_frame(self) -> pd.DataFrame: ...
@@ -55,18 +55,18 @@ class Findings(ABC):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Results(Findings):
-    """Adds the headline effect with its inference, and what was used."""
+    """The headline effect with its inference, and what was used."""
 
-    att: float
-    se: float
-    df: float
-    alpha: float
-    n_obs: int
-    n_units: int
-    n_clusters: int
-    estimator: str
+    att: float  #: The average effect on the treated.
+    se: float  #: Its standard error, or NaN if there is none.
+    df: float  #: Degrees of freedom; infinite for normal inference.
+    alpha: float  #: Intervals have level 1 − alpha.
+    n_obs: int  #: The rows that were used.
+    n_units: int  #: Their units.
+    n_clusters: int  #: Their clusters, or a survey's PSUs.
+    estimator: str  #: The name of its class.
     _settings: tuple[tuple[str, str], ...]  # how the summary describes the fit
-    survey: SurveySummary | None = None  # where the variance is a survey design's
+    survey: SurveySummary | None = None  #: The design, where the variance is a survey's.
     _scores: Floats | None = None  # of `att` at each site, under `EachSite` alone
 
     @classmethod
@@ -80,10 +80,12 @@ class Results(Findings):
 
     @property
     def t_stat(self) -> float:
+        """`att` over `se`."""
         return self._headline.t_stat
 
     @property
     def p_value(self) -> float:
+        """Two-sided, against no effect."""
         return self._headline.p_value
 
     @property

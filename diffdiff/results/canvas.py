@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator
 
 from diffdiff.arrays import Floats
 from diffdiff.errors import ParameterError, label_text
-from diffdiff.results.aggregation import KINDS
 from diffdiff.results.summary import level
+from diffdiff.results.windows import KINDS
 
 GREY = "0.35"
 BAND_OPACITY = 0.25

@@ -10,11 +10,13 @@ from scipy import sparse
 from diffdiff.arrays import Bools, Floats
 from diffdiff.errors import ParameterError
 from diffdiff.parameters import check, one_of
-from diffdiff.results.aggregation import KINDS, ByCohort, CellEffects, Means
+from diffdiff.results.aggregation import ByCohort, CellEffects
 from diffdiff.results.effects import Effects, EffectsData
 from diffdiff.results.estimate import Estimate
+from diffdiff.results.means import Means
 from diffdiff.results.staggered import StaggeredResults
 from diffdiff.results.summary import Facts, Section, Table
+from diffdiff.results.windows import KINDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,7 +65,7 @@ class Coefficients(ByCohort):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ContinuousResults(StaggeredResults):
-    """Adds `acrt`, the dose curves, and averages of the cells' slopes."""
+    """Staggered results with `acrt`, the dose curves, and averages of the cells' slopes."""
 
     _slopes: DoseCells
     _curves: dict[str, EffectsData]  # by target

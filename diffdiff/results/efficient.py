@@ -25,7 +25,7 @@ class MomentWeights(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class EfficientResults(StaggeredResults):
-    """Adds `hausman_test` and `moment_weights`."""
+    """Staggered results with `hausman_test` and `moment_weights`."""
 
     hausman_test: HypothesisTest
     _weights: tuple[MomentWeights, ...]

@@ -7,7 +7,7 @@ import numpy as np
 from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.inference.wald import HypothesisTest, pretrend_test
 from diffdiff.linalg.matrices import one_a_row
-from diffdiff.results.aggregation import Means, combine
+from diffdiff.results.means import Means, combine
 from diffdiff.results.pieces import Pieces
 from diffdiff.results.row_means import RowMeans
 from diffdiff.results.staggered import StaggeredResults

@@ -11,10 +11,10 @@ from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.errors import Notes
 from diffdiff.inference.covariance import Covariance, ResampledCovariance
 from diffdiff.linalg.matrices import one_a_row
-from diffdiff.results.aggregation import event_labels
 from diffdiff.results.effects import EffectsData, Footing, Reporting
 from diffdiff.results.estimate import Estimate
 from diffdiff.results.study import StudyResults
+from diffdiff.results.windows import event_labels
 
 
 class Sums(NamedTuple):

@@ -23,10 +23,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class RegressionResults(Results):
-    """Adds `coefficients`, `r_squared` (weighted, after absorbing) and `n_draws` (of the bootstrap)."""
+    """Results with every coefficient of a regression."""
 
-    r_squared: float
-    n_draws: int
+    r_squared: float  #: Weighted, and after absorbing the fixed effects.
+    n_draws: int  #: Those of the bootstrap, or 0.
     _coefficients: EffectsData  # `overall` is the headline
 
     @cached_property
@@ -55,7 +55,7 @@ class RegressionResults(Results):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class EventStudyResults(StudyResults, RegressionResults):
-    """Adds `aggregate("event_study")` and `pretrend_test`."""
+    """A regression's results with its event study and pre-trend test."""
 
     anticipation: float
     _pooled: Floats  # how many event times each row stands for
@@ -72,7 +72,7 @@ class EventStudyResults(StudyResults, RegressionResults):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class StackedResults(EventStudyResults):
-    """Adds `experiments`."""
+    """An event study with the `experiments` that were stacked."""
 
     _experiments: pd.DataFrame
 

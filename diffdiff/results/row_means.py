@@ -6,8 +6,9 @@ import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints
 from diffdiff.inference.covariance import Covariance
-from diffdiff.results.aggregation import CellEffects, Means, balanced, combine, plain_mean
+from diffdiff.results.aggregation import CellEffects, balanced
 from diffdiff.results.effects import Effects
+from diffdiff.results.means import Means, combine, plain_mean
 
 
 @dataclass(frozen=True)

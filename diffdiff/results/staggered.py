@@ -24,10 +24,10 @@ SUMMARY_ROWS = 25
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class StaggeredResults(Results):
-    """Adds `group_time`, `aggregate` and `pretrend_test`. None of them needs the data."""
+    """Results with an effect for each cohort and period. No average of them needs the data."""
 
-    base_period: str
-    anticipation: float
+    base_period: str  #: What the effects before adoption are measured from.
+    anticipation: float  #: How long before adoption units may respond.
     _cells: CellEffects
 
     @classmethod

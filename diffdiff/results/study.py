@@ -11,12 +11,12 @@ from scipy import sparse
 from diffdiff.arrays import Bools, Floats
 from diffdiff.errors import ParameterError
 from diffdiff.inference.wald import HypothesisTest, wald_test
-from diffdiff.results.aggregation import empty_window, read_window
 from diffdiff.results.base import Results
 from diffdiff.results.effects import Effects, EffectsData, Footing
 from diffdiff.results.estimate import Estimate
 from diffdiff.results.staggered import event_study_sections
 from diffdiff.results.summary import Section
+from diffdiff.results.windows import empty_window, read_window
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class StudyResults(Results):
-    """Adds `aggregate("event_study")` and `pretrend_test`."""
+    """Results with effects by event time, and none by cohort."""
 
     _study: EffectsData
 

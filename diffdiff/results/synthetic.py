@@ -32,7 +32,7 @@ class CohortWeights(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SyntheticResults(StaggeredResults):
-    """Adds each cohort's weights and `trajectories`. The effects before adoption show the fit."""
+    """Staggered results with each cohort's weights. The effects before adoption show the fit."""
 
     _weights: tuple[CohortWeights, ...]
     _controls: tuple[Any, ...]

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TripleResults(Results):
-    """Adds `cell_means`."""
+    """Results with the `cell_means` that a triple difference compares."""
 
     _cell_means: pd.DataFrame
     _outcome: str

@@ -27,7 +27,7 @@ class ListedEffects(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TROPResults(StaggeredResults):
-    """Adds `cell_effects`, the lambdas with their `cv_results`, and the `rank` of the factors."""
+    """Staggered results with `cell_effects`, the lambdas and the `rank` of the factors."""
 
     lambda_unit: float
     lambda_time: float

@@ -13,7 +13,7 @@ from diffdiff.results.staggered import StaggeredResults
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class WooldridgeResults(StaggeredResults):
-    """Adds `link_effects`. All other effects are in the outcome's units."""
+    """Staggered results with `link_effects`. All other effects are in the outcome's units."""
 
     _link_cells: RowMeans
 

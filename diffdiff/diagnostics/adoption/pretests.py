@@ -22,7 +22,7 @@ from diffdiff.estimators.horizons import HORIZONS
 from diffdiff.inference.bootstrap import Bootstrap
 from diffdiff.inference.variance import warn_of_few_clusters
 from diffdiff.inference.wald import HypothesisTest
-from diffdiff.results.aggregation import event_labels
+from diffdiff.results.windows import event_labels
 from diffdiff.vocabulary import Parameter
 
 FEWEST_UNITS = 10

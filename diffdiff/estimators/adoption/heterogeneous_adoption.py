@@ -23,9 +23,9 @@ from diffdiff.estimators.horizons import HORIZONS, ByHorizon, Scored, survey_sum
 from diffdiff.inference.sandwich import refuse_idle_clusters
 from diffdiff.inference.variance import Variance
 from diffdiff.results.adoption import AdoptionResults
-from diffdiff.results.aggregation import event_labels
 from diffdiff.results.effects import Reporting
 from diffdiff.results.ratios import Sums
+from diffdiff.results.windows import event_labels
 from diffdiff.vocabulary import NAMED_VCOV, Parameter
 
 FEW_UNITS = 100

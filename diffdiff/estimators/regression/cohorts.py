@@ -15,6 +15,7 @@ from diffdiff.data.observations import Observations, Rule, Timing
 from diffdiff.data.reader import Readable, Reader, open_reader
 from diffdiff.data.reading import read_columns
 from diffdiff.data.roles import Roles
+from diffdiff.data.units import NEEDS_A_PANEL
 from diffdiff.errors import DataError, Notes, ParameterError, examples, label_text, listing
 from diffdiff.estimators.regression.cautions import Sides
 from diffdiff.estimators.selection import (
@@ -277,8 +278,7 @@ def read_whole_panel(
 
 def _roles_of(estimator: Any) -> Roles:
     roles = Roles.of(estimator)
-    if roles.panel and roles.unit is None:
-        raise DataError("A panel needs `unit`, the column of ids. For cross-sections, pass panel=False.")
+    roles.require_unit_in_a_panel()
     roles.timing("first_treat", "treatment")
     return roles
 
@@ -294,7 +294,7 @@ def panel_table(rows: Readable, clusters: list[Hashable], panel: bool | None = N
     def observations(reader: Reader) -> Observations:
         effects = reader.two_way()
         if panel or panel is None:
-            reader.refuse_repeats("pass panel=False" if panel else "use CallawaySantAnna with panel=False")
+            reader.refuse_repeats("pass panel=False" if panel else NEEDS_A_PANEL)
         else:
             effects = effects[-1:]
         timing = reader.timing()

@@ -1,7 +1,6 @@
 """The event-study regression: one dummy for each time since adoption."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -10,7 +9,6 @@ import numpy as np
 from diffdiff import parameters as p
 from diffdiff.arrays import Bools, Floats, elapsed
 from diffdiff.base import estimator
-from diffdiff.data.factors import Factor
 from diffdiff.data.limits import MAX_CELLS, check_cells
 from diffdiff.data.reader import Reader
 from diffdiff.data.reading import read_columns
@@ -115,10 +113,7 @@ class MultiPeriodDiD(Regression[EventStudyResults]):
         check_cells(len(timing.cohorts), timing.timeline, timing.adoption, 10 * MAX_CELLS)  # it fits none
         table = CohortTable(reader.observations(reader.covariates(), reader.two_way(), clusters, timing))
         table = table.late_as_never(0, notes).without_early(0, notes)
-        data = table.data
-        if self.unit is None:
-            cohort = Factor.numbered("cohort", table.timing.cohort, len(table.rows))
-            data = replace(data, absorbed=[cohort, *data.absorbed])
+        data = table.data.with_cohort_effects() if self.unit is None else table.data
         return table.holding(self._without_singletons(data, notes))
 
     def _ends(self, table: CohortTable, references: Floats) -> tuple[float, float]:

@@ -18,10 +18,10 @@ from diffdiff.inference.sandwich import Sandwich, describe
 from diffdiff.inference.survey_summary import SurveySummary
 from diffdiff.inference.wild import Wild
 from diffdiff.ols.fit import Fit
-from diffdiff.results.aggregation import event_labels
 from diffdiff.results.effects import EffectsData, Reporting
 from diffdiff.results.estimate import Estimate
 from diffdiff.results.regression import RegressionResults, term_labels
+from diffdiff.results.windows import event_labels
 
 
 @dataclass(frozen=True)

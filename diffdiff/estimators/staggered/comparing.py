@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from diffdiff.base import R, estimator
 from diffdiff.data.roles import Roles
 from diffdiff.data.rows import Rows, read_rows
-from diffdiff.errors import DataError, Notes, ParameterError, count
+from diffdiff.errors import Notes, ParameterError, count
 from diffdiff.estimators.staggered.base import ByCell
 from diffdiff.estimators.staggered.sample import Sample, select_sample
 from diffdiff.estimators.wording import describe_controls, describe_design
@@ -32,8 +32,7 @@ class Comparing(ByCell[R]):
     bootstrap_weights: str = "rademacher"
 
     def _check_layout(self) -> None:
-        if self.panel and self.unit is None:
-            raise DataError("A panel needs `unit`, the column of ids. For cross-sections, pass panel=False.")
+        Roles.of(self).require_unit_in_a_panel()
         if not self.panel and self.unbalanced == "drop_units":
             raise ParameterError("`unbalanced='drop_units'` applies to a panel, but `panel` is False.")
 

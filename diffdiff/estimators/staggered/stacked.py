@@ -22,8 +22,8 @@ from diffdiff.estimators.scoring.predicting import Predicting
 from diffdiff.estimators.staggered.experiments import CONTROL, TREATED, Experiments
 from diffdiff.estimators.staggered.stack import Stack, count_units
 from diffdiff.estimators.wording import describe_controls, describe_design
-from diffdiff.results.aggregation import event_labels
 from diffdiff.results.regression import StackedResults
+from diffdiff.results.windows import event_labels
 from diffdiff.vocabulary import CONLEY
 
 

@@ -21,10 +21,10 @@ from diffdiff.estimators.switching.paths import Path, choose_paths
 from diffdiff.estimators.switching.sample import Sample, read_sample
 from diffdiff.estimators.switching.study import DIRECTIONS, Options, horizons
 from diffdiff.inference.variance import Variance
-from diffdiff.results.aggregation import event_labels
 from diffdiff.results.effects import EffectsData, Footing, Reporting
 from diffdiff.results.ratios import Sums
 from diffdiff.results.switching import SwitchingResults
+from diffdiff.results.windows import event_labels
 
 _PATHS = p.some(p.NUMBERS, "a list of tuples of numbers")
 

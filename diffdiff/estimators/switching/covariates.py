@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from diffdiff.arrays import Bools, Floats, Ints, Sparse, count_distinct, ratio, renumber
-from diffdiff.data.design import condition
+from diffdiff.data.conditioning import condition
 from diffdiff.estimators.switching.comparison import Comparison
 from diffdiff.estimators.switching.panel import SwitchPanel
 from diffdiff.linalg.least_squares import RANK_TOLERANCE, Inverse, invert

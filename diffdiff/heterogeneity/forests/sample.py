@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from diffdiff.arrays import Bools, Floats, Ints
+from diffdiff.arrays import FLAT, Bools, Floats, Ints
 from diffdiff.data.columns import label_ranks
 from diffdiff.data.covariates import report_redundant
 from diffdiff.data.encoding import Encoding, design_of
@@ -14,7 +14,7 @@ from diffdiff.data.reading import Usable
 from diffdiff.errors import DataError, Notes, count, listing
 from diffdiff.heterogeneity.forests.trees import Ranks
 from diffdiff.heterogeneity.subjects import refuse_one_arm
-from diffdiff.linalg.least_squares import FLAT, RANK_TOLERANCE
+from diffdiff.linalg.least_squares import RANK_TOLERANCE
 
 
 class Features(NamedTuple):

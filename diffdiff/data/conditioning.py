@@ -6,11 +6,10 @@ neither does the choice of the columns that are dropped as redundant.
 
 import numpy as np
 
-from diffdiff.arrays import Bools, Floats
+from diffdiff.arrays import FLAT, Bools, Floats
 from diffdiff.data.specimen import Specimen
 
 _SAMPLE = 1_000  # rows that are enough to find a centre or a near dependence
-_ROUNDING = 1e-12  # a column that varies by this share of its size is a constant
 # A column is nearly redundant when those before it leave this much of its length. Less is rounding.
 _NEARLY_REDUNDANT = 1e-6, 1e-3
 
@@ -47,7 +46,7 @@ def condition(
             design[j] -= centre
         if seen is not None:
             x[j] *= seen
-        scale(j, floor=_ROUNDING * abs(centre))
+        scale(j, floor=FLAT * abs(centre))
     if seen is not None:
         x[0] = seen
     # Powers of a year are nearly redundant. What is new in each takes its place.
