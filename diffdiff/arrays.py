@@ -91,7 +91,7 @@ def take_last(array: Any, positions: Ints) -> Any:
     return taken
 
 
-def ratio(numerator: Floats | Ints | float, denominator: Floats | Ints) -> Floats:
+def ratio(numerator: Floats | Ints | float, denominator: Floats | Ints | float) -> Floats:
     """Divide by a total weight, with 0 where there is no weight."""
     return numerator / np.where(denominator > 0, denominator, np.inf)
 

@@ -5,9 +5,11 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+
+Count: TypeAlias = int | np.integer[Any]
 
 
 class DataError(ValueError):
@@ -97,7 +99,7 @@ class Notes:
                 (self.warn if text in again.warnings else self.add)(f"For {subject}: {text}")
 
 
-def count(n: int, noun: str) -> str:
+def count(n: Count, noun: str) -> str:
     """Write "1 row" or "1,200 rows"."""
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from diffdiff.arrays import Bools, Floats, Ints, elapsed
-from diffdiff.errors import Notes, count, label_text
+from diffdiff.errors import Count, Notes, count, label_text
 from diffdiff.estimators.wording import before_adoption
 
 
@@ -36,7 +36,9 @@ def note_late(who: str, notes: Notes) -> None:
     notes.add(f"Counted {who}, after the last period, as never treated.")
 
 
-def warn_of_early(who: str, n_rows: int, anticipation: float, notes: Notes, lacking: str = "period") -> None:
+def warn_of_early(
+    who: str, n_rows: Count, anticipation: float, notes: Notes, lacking: str = "period"
+) -> None:
     notes.warn(
         f"Dropped {who} ({count(n_rows, 'row')}): they have no {lacking} {before_adoption(anticipation)}."
     )

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 from itertools import compress
 
 from diffdiff.arrays import Bools
-from diffdiff.errors import count, examples
+from diffdiff.errors import Count, count, examples
 
 
-def first_treated_in(labels: Iterable[object], n: int, noun: str = "unit") -> str:
+def first_treated_in(labels: Iterable[object], n: Count, noun: str = "unit") -> str:
     return f"{count(n, noun)} first treated in {examples(labels)}"
 
 

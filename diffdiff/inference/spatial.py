@@ -73,7 +73,7 @@ class Spatial:
         """Add the pairs of a unit's different periods, under a Bartlett kernel."""
         assert places.unit is not None and places.period is not None and places.times is not None
         apart = abs(elapsed(places.times[:, None], places.times))
-        lag, n_periods, n_units = float(elapsed(self.conley.lag or 0)), len(apart), places.unit.max() + 1
+        lag, n_periods, n_units = float(elapsed(self.conley.lag or 0)), len(apart), int(places.unit.max()) + 1
         kernel = compact(sparse.csr_array((1 - apart / (lag + 1)) * ((apart > 0) & (apart <= lag))))
         summing = one_a_row(places.unit * n_periods + places.period, n_units * n_periods).T.tocsr()
         for units in blocks(0, n_units, BLOCK // (n_periods * sums.shape[1])):

@@ -73,8 +73,8 @@ def _split(tables: Tables, penalty: float, effort: Effort) -> tuple[Floats, Ints
         if done.all():
             break
         if done.any():
-            running, y, trust, root, point, gap = (a[~done] for a in (running, y, trust, root, point, gap))
-            regression = regression.take(~done)
+            y, trust, root, point, gap = (a[~done] for a in (y, trust, root, point, gap))
+            running, regression = running[~done], regression.take(~done)
             anderson.keep(~done)
         flat = len(y), -1
         point = anderson.next((point + _RELAXATION * gap).reshape(flat), gap.reshape(flat)).reshape(y.shape)

@@ -67,7 +67,7 @@ class CellModel(Model):
         """
         labels = np.broadcast_to(labels, self.timing.shape).ravel()
         cells = np.flatnonzero(np.broadcast_to(among, self.timing.shape))
-        return self._summing(self.coded[slope].columns.start + cells, labels[cells], labels.max() + 1)
+        return self._summing(self.coded[slope].columns.start + cells, labels[cells], int(labels.max()) + 1)
 
     def by_cohort(self, slope: int = 0, among: Bools | bool = True) -> Sparse:
         return self.tied(np.arange(self.timing.shape[0])[:, None], slope, among)

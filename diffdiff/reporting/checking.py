@@ -57,7 +57,8 @@ def the_pretrend_test(analysis: Analysis) -> Iterator[Piece]:
         )
         text = [Text(verdict, "caution")]
         sides = design.adopts, ~design.adopts
-        if min(design.sizes[design.starts].min(), *(design.n_clusters(s) for s in sides if s.any())) < _MANY:
+        smallest_cohort = int(design.sizes[design.starts].min())
+        if min(smallest_cohort, *(design.n_clusters(s) for s in sides if s.any())) < _MANY:
             text.append(Text("With small groups or few clusters, as here, such tests reject too often."))
     yield Columns(text, [table])
 

@@ -15,7 +15,7 @@ def mean_outcomes(design: Design, pooled: Ints) -> Floats:
     reader = design.reader
     line, weights = pooled[design.row_group], reader.usable.given_weights
     return _means(
-        reader.values("outcome"), weights, line, reader.period, (pooled.max() + 1, design.n_periods)
+        reader.values("outcome"), weights, line, reader.period, (int(pooled.max()) + 1, design.n_periods)
     )
 
 

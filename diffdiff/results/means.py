@@ -43,7 +43,7 @@ def combine(parts: Means, weights: Floats, row: Ints, sizes: Floats | None = Non
 
     A part that has no size in a refit takes no part in it.
     """
-    shape = (row.max(initial=-1) + 1, len(row))
+    shape = (int(row.max(initial=-1)) + 1, len(row))
     matrix = sparse.csr_array((weights, (row, np.arange(len(row)))), shape=shape)
     means = parts.times(matrix)
     if parts.refits is None or sizes is None:

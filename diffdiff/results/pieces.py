@@ -45,7 +45,7 @@ class Pieces:
             tables += [(after & (e <= k), cohort), (after & (e <= k), 0 * cells)]  # group, simple: max_e
             balancing += [(known & (e <= k) & balanced(cohort, e, known, k), by_event)]  # balance_e
         pieces, members = empty._with(tables + balancing)
-        most = np.bincount((members @ one_a_row(cohort, cohort.max() + 1)).indices).max()
+        most = np.bincount((members @ one_a_row(cohort, int(cohort.max()) + 1)).indices).max()
         return (pieces, members) if most <= MOST_PIECES else empty._with(tables)
 
     def __len__(self) -> int:

@@ -175,7 +175,7 @@ def spread(effects: Floats, average: Estimate, name: str, subject: str, ax: Axes
     is_spread = len(effects) and np.ptp(effects) > 1e-9 * abs(effects).max()
     counts, edges = np.histogram(effects if is_spread else np.full(len(effects), effects[:1].sum()), n_bins)
     bars = ax.stairs(counts, edges, fill=True, color=BEFORE.colour, alpha=0.45, label="Estimated effects")
-    height, label = 1.08 * max(counts.max(), 1), f"{name}, with its {level(average.alpha)} interval"
+    height, label = 1.08 * counts.max(initial=1), f"{name}, with its {level(average.alpha)} interval"
     ax.plot(average.conf_int, [height] * 2, color=AFTER.colour, linewidth=1.4)
     point = ax.plot(average.estimate, height, AFTER.marker, color=AFTER.colour, ms=5, label=label)
     return finish(ax, subject, "Count", [bars, *point], zero=False)

@@ -42,7 +42,7 @@ class RowMeans(CellEffects):
         row = np.zeros_like(cells) if row is None else row
         known = np.isfinite(self.estimate[cells])
         present, position = np.unique(row[known], return_inverse=True)
-        return self._mean_of_known(cells[known], position).placed(present, row.max(initial=-1) + 1)
+        return self._mean_of_known(cells[known], position).placed(present, int(row.max(initial=-1)) + 1)
 
     def _mean_of_known(self, cells: Ints, row: Ints) -> Means:
         return self._weighted_mean(self._cells(cells), cells, row)

@@ -162,6 +162,6 @@ def _p_value(statistic: Floats, draws: Floats) -> Floats:
 def _joint(statistics: Floats, draws: Floats) -> HypothesisTest:
     if len(statistics) == 0:
         return HypothesisTest.unavailable("there is no placebo")
-    if np.isnan(total := statistics.sum()):
+    if np.isnan(total := np.asarray(statistics.sum())):
         return HypothesisTest.unavailable(f"an event time has under {FEWEST_UNITS} units")
     return HypothesisTest(float(total), np.nan, float(_p_value(total, draws.sum(axis=0))), _distribution="S")

@@ -79,7 +79,7 @@ def _arrangements(kinds: Ints) -> Iterator[Ints]:
         return
     rare = values[counts.argmin()]
     others = list(_arrangements(kinds[kinds != rare]))
-    for places in combinations(range(len(kinds)), counts.min()):
+    for places in combinations(range(len(kinds)), int(counts.min())):
         for rest in others:
             yield np.insert(rest, np.subtract(places, range(len(places))), rare)
 

@@ -46,7 +46,7 @@ class Fits:
         lost = [
             (self._label(g), self._label(h))
             for (g, _, comparison, _), target in zip(planned, targets, strict=True)
-            for h in np.setdiff1d(comparison, target.moments.comparison)
+            for h in np.setdiff1d(comparison, target.moments.comparison).tolist()
             if not target.is_empty
         ]
         if lost:

@@ -38,6 +38,6 @@ def cluster_sizes(sample: Sample, sets: Bools) -> Sizes:
         clusters, cluster = renumber(chunk.cluster, int(chunk.cluster.max()) + 1)
         table = dense(crosstab(chunk.cohort, chunk.n_cohorts, cluster, len(clusters), chunk.size))
         holds, weight = sets @ table > 0, table.sum(axis=0)
-        return Sizes(holds.sum(axis=1), holds @ weight, holds @ weight**2)
+        return Sizes(holds.sum(axis=1, dtype=float), holds @ weight, holds @ weight**2)
 
     return sample.chunks.sum(sizes, "Sizes")

@@ -86,7 +86,7 @@ def _untreated_counts(stage: FirstStage) -> tuple[int, int, int]:
     data, table = stage.model.data, stage.table
     rows, cluster = table.rows * stage.untreated, data.clusters[0]
     if cluster is stage.model.demeaned and len(data.absorbed) == 2 and rows.sum(axis=0).max() > 1:
-        return rows.sum(), cluster.n_levels, int(rows.any(axis=0).sum())  # each unit has such a row
+        return int(rows.sum()), cluster.n_levels, int(rows.any(axis=0).sum())  # each unit has such a row
     untreated = data.keeping(table.rows_of(stage.untreated))
     cluster = untreated.clusters[0]
     n_fixed = 1 + sum(effect.n_levels - 1 for effect in untreated.absorbed if effect.within(cluster) is None)

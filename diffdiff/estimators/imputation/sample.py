@@ -97,7 +97,7 @@ class Selection:
 
     def _lessened(self, table: CohortTable, rest: Observations, cause: str, untreated: Bools) -> CohortTable:
         n_rows = len(table.data) - len(rest)
-        self._lose(n_rows, cause, n_left=table.rows[~untreated].sum() - n_rows)
+        self._lose(n_rows, cause, n_left=int(table.rows[~untreated].sum()) - n_rows)
         return table.holding(rest)
 
     def _lose(self, n_rows: int, cause: str, n_left: int) -> None:

@@ -87,7 +87,7 @@ class Stack:
             place, wy = piece.side * joint.n_levels + joint.codes.take(piece.rows), w * own
             weight[piece.event] += np.bincount(place, w, weight.shape[1])
             total[piece.event] += np.bincount(place, wy, weight.shape[1])
-            n_rows, squares = n_rows + len(w), squares + wy @ own
+            n_rows, squares = n_rows + len(w), squares + float(wy @ own)
         event, side, cluster = np.nonzero(weight.reshape(shape))
         some_row = one_for_each(joint.codes, joint.n_levels)
         clusters = [each.take(some_row[cluster]) for each in self.data.clusters]

@@ -105,7 +105,7 @@ def prepare(cells: Cells, group: Ints, keep_crossing: bool, one_baseline: bool) 
     unseen = (entry == n_periods) | ~has_outcome.any(axis=0)
     base = np.unique(np.where(one_baseline | unseen, 0, baseline), return_inverse=True)[1]
     n_groups = int(group.max()) + 1
-    stratum = renumber(base * n_groups + group, (base.max() + 1) * n_groups)[1]
+    stratum = renumber(base * n_groups + group, (int(base.max()) + 1) * n_groups)[1]
     latest, minus_earliest, horizon = (
         _largest(a, stratum, ~unseen) for a in (found, -found, unchanged_until)
     )

@@ -75,7 +75,7 @@ class Newton:
         with np.errstate(over="ignore", invalid="ignore"):
             for block in chunk:
                 index, w = block.column(vector), self._weights(block)
-                gain, cost = w * self._outcome(block) * index, w @ self.link.cumulant(index)
+                gain, cost = w * self._outcome(block) * index, float(w @ self.link.cumulant(index))
                 likelihood, size = likelihood + gain.sum() - cost, size + abs(gain).sum() + cost
                 blocks.append(self._working(block, index))
             return add_up(blocks, self.design.model.n_columns), likelihood, size
