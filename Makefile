@@ -1,6 +1,8 @@
 # Every target makes its own environment. Choose the interpreter with `make PYTHON=python3.12 ...`.
 PYTHON ?= python3
 BIN := .venv/bin
+# pip compiles nothing here, so without a cache of bytecode each new process would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-in-memory test-engines lint test-oldest docs parity coverage benchmark pictures screenshots clean
 
@@ -23,11 +25,12 @@ lint: .venv/with-lint
 
 # The oldest releases that pyproject.toml allows. Some have wheels only for Python 3.11 and 3.12.
 # Two versions of numba must not share a cache, as CI runs both suites at once.
-# The engines are slow to test, so this has only their adapters for DuckDB and Dask.
+# The engines are slow to test, so this has only their adapters for DuckDB and Dask. WITHOUT names others to leave out.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --no-compile --constraint .ci/oldest.txt --editable '.[test,dask,duckdb]'
-	NUMBA_CACHE_DIR=.venv-oldest/numba .venv-oldest/bin/python -m pytest -k 'not spark and not test_shards and not test_failures'
+	NUMBA_CACHE_DIR=.venv-oldest/numba .venv-oldest/bin/python -m pytest --numprocesses auto --dist loadfile \
+		-k 'not spark and not test_shards and not test_failures$(foreach name,$(WITHOUT), and not $(name))'
 
 docs: .venv/with-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs build/html
