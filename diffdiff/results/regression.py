@@ -50,7 +50,8 @@ class RegressionResults(Results):
         n = len(self._coefficients.values)
         shown = Effects._holding(self._coefficients.take(np.arange(min(n, SUMMARY_ROWS))))
         facts = [("Terms", f"{SUMMARY_ROWS} of {n:,} shown; see `coefficients`")] if n > SUMMARY_ROWS else []
-        return [*([shown._table()] if n > 1 else []), Facts([*facts, ("R-squared", f"{self.r_squared:.4f}")])]
+        fit = "Within R-squared" if "Fixed effects" in dict(self._settings) else "R-squared"
+        return [*([shown._table()] if n > 1 else []), Facts([*facts, (fit, f"{self.r_squared:.4f}")])]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -29,6 +29,13 @@ def test_three_ways_to_give_the_treatment(df):
             fit(df, **options)
 
 
+def test_the_summary_says_which_r_squared(df):
+    within = fit(df)
+    assert f"\nWithin R-squared  {within.r_squared:.4f}" in str(within.summary())
+    whole = dd.DifferenceInDifferences("y ~ treated*post").fit(df).results_
+    assert f"\nR-squared  {whole.r_squared:.4f}" in str(whole.summary())
+
+
 def test_a_dose(df):
     assert fit(df.assign(d=df.d * -2.5), **BY_TREATMENT).att == pytest.approx(fit(df).att / -2.5)
 
